@@ -1,0 +1,1 @@
+"""Give astronomical images one PSF, at the least cost in resolution."""

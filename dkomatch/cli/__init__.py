@@ -1,0 +1,1 @@
+"""The ``dkomatch`` command. Private."""

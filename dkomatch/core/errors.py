@@ -1,0 +1,39 @@
+"""Warnings, and the errors that several layers raise."""
+
+import importlib
+import inspect
+import warnings
+from types import ModuleType
+
+from astropy.utils.exceptions import AstropyUserWarning
+
+
+class PSFWarning(AstropyUserWarning):
+    """A PSF is doubtful, or was changed before use."""
+
+
+class MatchWarning(AstropyUserWarning):
+    """A match missed its tolerance."""
+
+
+class ImageWarning(AstropyUserWarning):
+    """An image, or its header, may not give the result that is expected."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get('__name__', '').startswith('dkomatch.'):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {module}, which could not be imported ({error}). Install dkomatch '
+            f"with its '{extra}' extra: pip install '.[{extra}]' in its source folder."
+        ) from error

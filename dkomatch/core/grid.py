@@ -1,0 +1,50 @@
+"""Values on a grid of positions in a frame, blended linearly between them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkomatch.core.settings import check_integer
+from dkomatch.core.types import FloatArray, Shape
+
+
+def check_grid(grid: Any) -> tuple[int, int]:
+    """Return ``grid`` as ``(nx, ny)``."""
+    if np.shape(grid) != (2,):
+        raise ValueError(f'grid must be two whole numbers, (nx, ny), but is {grid!r}.')
+    return check_integer('grid[0]', grid[0]), check_integer('grid[1]', grid[1])
+
+
+def cell_centres(shape: Shape, grid: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
+    """Return the 0-based x and y of the centres of ``(nx, ny)`` equal cells of a frame."""
+    x, y = (
+        (np.arange(n) + 0.5) * size / n - 0.5 for n, size in zip(grid, shape[::-1], strict=True)
+    )
+    return x, y
+
+
+def blend_weights(nodes: FloatArray, positions: Any) -> FloatArray:
+    """
+    Return the weight of each node (rows) at each position (columns).
+
+    The weights are linear between nodes, constant beyond the outer ones, and sum to one.
+    """
+    return np.array([np.interp(np.atleast_1d(positions), nodes, one) for one in np.eye(len(nodes))])
+
+
+@dataclass(frozen=True, eq=False)
+class KernelGrid:
+    """The kernels of one image, at the nodes of a grid."""
+
+    #: Of shape ``(len(y), len(x), height, width)``.
+    kernels: FloatArray
+    x: FloatArray
+    y: FloatArray
+    #: The shape of the frame that the positions refer to.
+    frame_shape: Shape
+
+    def at(self, x: float, y: float) -> FloatArray:
+        """Return the kernel that gives the output pixel at ``(x, y)``."""
+        weights = np.outer(blend_weights(self.y, y), blend_weights(self.x, x))
+        return np.tensordot(weights, self.kernels, 2)

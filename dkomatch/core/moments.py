@@ -1,0 +1,86 @@
+"""The size, shape, centre and noise of a PSF."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkomatch.core.stamps import offsets
+from dkomatch.core.types import FloatArray
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+# A narrower weight would see a single pixel, and collapse onto it.
+_LEAST_VARIANCE = 0.15
+_MOMENT_ROUNDS = 30
+_MOMENT_PRECISION = 1e-4
+_SIGMA_PER_MAD = 1.4826
+
+
+class Moments(NamedTuple):
+    """The Gaussian that fits a PSF best, in ``(x, y)`` order, from the middle of its stamp."""
+
+    centre: FloatArray
+    covariance: FloatArray
+
+    @property
+    def fwhm(self) -> float:
+        """The geometric mean of the two axes' FWHM, in pixels."""
+        return FWHM_PER_SIGMA * float(np.linalg.det(self.covariance)) ** 0.25
+
+
+def noise_area(psf: FloatArray) -> float:
+    """Return the noise-equivalent area, ``(ΣP)² / ΣP²``, in pixels."""
+    return float(psf.sum() ** 2 / np.square(psf).sum())
+
+
+def shape_to_covariance(sigma: float, q: float = 1.0, theta: float = 0.0) -> FloatArray:
+    """Convert a width, an axis ratio and an angle (degrees from +x towards +y) to a covariance."""
+    cos, sin = np.cos(np.radians(theta)), np.sin(np.radians(theta))
+    rotation = np.array([[cos, -sin], [sin, cos]])
+    return rotation @ np.diag([sigma**2 / q, sigma**2 * q]) @ rotation.T
+
+
+def covariance_to_shape(covariance: FloatArray) -> tuple[float, float, float]:
+    """Invert `shape_to_covariance`, with ``q <= 1`` and ``0 <= theta < 180``."""
+    (minor, major), axes = np.linalg.eigh(covariance)
+    theta = np.degrees(np.arctan2(axes[1, 1], axes[0, 1])) % 180
+    return float((minor * major) ** 0.25), float(np.sqrt(minor / major)), float(theta)
+
+
+def adaptive_moments(psf: FloatArray) -> Moments:
+    """Measure moments under a Gaussian weight that adapts to them (Bernstein & Jarvis 2002)."""
+    x, y = offsets(psf.shape)
+    row, column = np.unravel_index(np.argmax(psf), psf.shape)
+    centre = np.array([x[0, column], y[row, 0]])
+    core_area = np.count_nonzero(psf > psf[row, column] / 2)
+    covariance = np.eye(2) * max(core_area / (2 * np.pi * np.log(2)), 0.5)
+    largest_variance = max(max(psf.shape) ** 2 / 4, 1)
+    for _ in range(_MOMENT_ROUNDS):
+        dx, dy, inverse = x - centre[0], y - centre[1], np.linalg.inv(covariance)
+        radius2 = inverse[0, 0] * dx**2 + inverse[1, 1] * dy**2 + 2 * inverse[0, 1] * dx * dy
+        weighted = psf * np.exp(-0.5 * np.minimum(radius2, 200))
+        sums = np.vander(dy[:, 0], 3, True).T @ weighted @ np.vander(dx[0], 3, True)
+        if sums[0, 0] <= 0:
+            break
+        sums /= sums[0, 0]
+        mean = np.array([sums[0, 1], sums[1, 0]])
+        second = np.array([[sums[0, 2], sums[1, 1]], [sums[1, 1], sums[2, 0]]])
+        # A matched weight halves both the offset and the covariance of a Gaussian.
+        variances, axes = np.linalg.eigh(2 * (second - np.outer(mean, mean)))
+        updated = axes * variances.clip(_LEAST_VARIANCE, largest_variance) @ axes.T
+        change = np.abs(updated - covariance).max() / updated.trace() + np.abs(mean).max()
+        centre, covariance = centre + 1.5 * mean, updated
+        if change < _MOMENT_PRECISION:
+            break
+    return Moments(centre, covariance)
+
+
+def border_noise(psf: FloatArray) -> float:
+    """Estimate the noise of one pixel from the scatter of neighbours along the stamp's border."""
+    if min(psf.shape) < 5:
+        return 0.0
+    depth = 2 if min(psf.shape) >= 11 else 1
+    edges = (psf[:depth], psf[-depth:], psf.T[:depth], psf.T[-depth:])
+    # Second differences cancel the slope of real wings, and have six times the variance.
+    differences = np.concatenate([np.diff(edge, 2).ravel() for edge in edges])
+    return float(_SIGMA_PER_MAD * np.median(np.abs(differences)) / np.sqrt(6))

@@ -1,0 +1,103 @@
+"""Figures of merit of a match."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from dkomatch.core.moments import noise_area
+from dkomatch.core.stamps import convolve_full, middle, offsets, resize
+from dkomatch.core.types import FloatArray
+
+
+@dataclass(frozen=True)
+class Quality:
+    r"""
+    Figures of merit of a match; `print` explains them.
+
+    :math:`P_i` is a PSF of unit sum, :math:`K_i` its kernel, :math:`M_i = P_i * K_i`, and
+    :math:`M` the mean of the :math:`M_i`. With more than two PSFs the worst pair or kernel counts.
+    """
+
+    #: :math:`\|M_1 - M_2\| / \|M\|`: the share of a star that a subtraction leaves.
+    mismatch: float
+    #: The largest gap between the curves of growth: the worst error in an aperture colour.
+    delta_ee: float
+    #: The width of :math:`M` over that of the broadest input, from noise-equivalent areas.
+    broadening: float
+    #: The depth of the darkest ring around a matched star, as a share of its peak.
+    undershoot: float
+    #: The sum of a kernel's negative values, without the sign. Up to 0.3 is very safe.
+    negative_weight: float
+    #: :math:`\|K\|`: the factor on white pixel noise.
+    noise_gain: float
+    #: The root mean square of :math:`M_1 - M_2` over the input stamp.
+    rms: float
+    #: The mean of :math:`|M_1 - M_2|` over the input stamp.
+    mae: float
+    #: The mismatch that the noise of the PSFs leaves even with perfect kernels.
+    noise_floor: float = 0.0
+
+    @property
+    def excess_mismatch(self) -> float:
+        """The mismatch that the noise of the PSFs does not explain."""
+        return float(np.sqrt(max(self.mismatch**2 - self.noise_floor**2, 0)))
+
+    def __str__(self) -> str:
+        floor = f' (PSF noise explains {self.noise_floor:.2%})' if self.noise_floor >= 5e-4 else ''
+        rows = (
+            ('mismatch', f'{self.mismatch:.2%}', f'of a star is left by a subtraction{floor}'),
+            ('broadening', f'{self.broadening:.3f}', 'times the width of the broadest input'),
+            ('delta_ee', f'{self.delta_ee:.2%}', 'is the worst error in an aperture colour'),
+            ('undershoot', f'{self.undershoot:.2%}', 'of the peak is the darkest ring'),
+            ('negative_weight', f'{self.negative_weight:.3f}', 'of ringing; to 0.3 is very safe'),
+            ('noise_gain', f'{self.noise_gain:.3f}', 'times the noise of a pixel'),
+        )
+        return '\n'.join(f'{name:<16}{value:>7}  {meaning}' for name, value, meaning in rows)
+
+
+def curve_of_growth(psf: FloatArray) -> FloatArray:
+    """Return the flux within 0, 1, 2, … pixels of the middle."""
+    ring = np.ceil(np.hypot(*offsets(psf.shape))).astype(int)
+    return np.bincount(ring.ravel(), psf.ravel()).astype(float).cumsum()
+
+
+def measure_quality(
+    psfs: FloatArray,
+    kernels: FloatArray,
+    noise: Sequence[float] | None = None,
+    target: FloatArray | None = None,
+) -> Quality:
+    """
+    Score a stack of kernels on a stack of PSFs.
+
+    ``noise`` holds the norm of each PSF's noise. A fixed ``target``, of the PSFs' shape, counts
+    as one more matched PSF that the others must agree with.
+    """
+    matched = convolve_full(psfs, kernels)
+    mean = matched.mean(axis=0)
+    if target is not None:
+        matched = np.concatenate([matched, [resize(target, mean.shape)]])
+    inside = middle(matched, psfs.shape[1:]).reshape(len(matched), -1)
+    growth = np.array([curve_of_growth(psf) for psf in matched])
+    gains = np.sqrt(np.square(kernels).sum(axis=(1, 2)))
+    noisiest_pair = np.sort(gains * (0 if noise is None else np.array(noise)))[-2:]
+    norm = np.sqrt(np.square(mean).sum())
+    return Quality(
+        mismatch=float(pdist(matched.reshape(len(matched), -1)).max() / norm),
+        delta_ee=float(np.ptp(growth, axis=0).max()),
+        broadening=float(np.sqrt(noise_area(mean) / max(map(noise_area, psfs)))),
+        undershoot=float(max(0, -mean.min()) / mean.max()),
+        negative_weight=float(np.abs(kernels.clip(max=0).sum(axis=(1, 2))).max()),
+        noise_gain=float(gains.max()),
+        rms=float(pdist(inside).max() / np.sqrt(inside.shape[1])),
+        mae=float(pdist(inside, 'cityblock').max() / inside.shape[1]),
+        noise_floor=float(np.linalg.norm(noisiest_pair) / norm),
+    )
+
+
+def reachable_tolerance(tolerance: float, psfs: FloatArray, noise: Sequence[float]) -> float:
+    """Raise a tolerance to the PSFs' noise relative to their peak: no fit can tell less."""
+    per_pixel = np.array(noise) / np.sqrt(psfs[0].size)
+    return max(tolerance, float((per_pixel / psfs.max(axis=(1, 2))).max()))

@@ -1,0 +1,1 @@
+"""Synthetic PSFs and star fields."""

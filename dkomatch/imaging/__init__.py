@@ -1,0 +1,1 @@
+"""Applying kernels to images. Private."""

@@ -1,0 +1,1 @@
+"""The matching methods. Private: import them from `dkomatch`."""

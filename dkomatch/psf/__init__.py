@@ -1,0 +1,1 @@
+"""Getting a PSF onto the pixels of an image. Private."""

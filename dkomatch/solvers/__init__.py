@@ -1,0 +1,1 @@
+"""Arrays in, kernels out. Private, and the only place for torch."""

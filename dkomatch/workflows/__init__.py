@@ -1,0 +1,1 @@
+"""Whole jobs, in memory or on files. Private: import them from `dkomatch`."""
