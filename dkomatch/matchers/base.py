@@ -1,0 +1,201 @@
+"""The class that every matcher derives from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dkomatch.core.errors import MatchWarning, PSFWarning, warn
+from dkomatch.core.settings import check_number
+from dkomatch.core.stamps import identity, stack
+from dkomatch.core.types import FloatArray, PathLike
+from dkomatch.matchers.estimator import Estimator
+from dkomatch.matchers.problem import Problem, Solution
+from dkomatch.matchers.registry import register
+from dkomatch.matchers.results import FittedResults
+from dkomatch.matchers.storage import write_matcher
+
+
+@dataclass(kw_only=True, eq=False)
+class BasePSFMatcher(Estimator, FittedResults):
+    """
+    The base of all matchers: it checks PSFs, scores kernels, and applies and saves them.
+
+    A new method is a subclass with one hook, ``_solve_kernels``. Its ``name`` enters it in
+    `compare` and lets `read_matcher` find it.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        The largest mismatch, beyond what the noise of the PSFs explains, that counts as converged.
+
+    Examples
+    --------
+    Blur each PSF with the other, which is exact and as broad as a match can be:
+
+    >>> from dkomatch import BasePSFMatcher
+    >>> from dkomatch.datasets import make_toy_psfs
+    >>> class SwapMatcher(BasePSFMatcher):
+    ...     def _solve_kernels(self, problem):
+    ...         return problem.psfs[::-1]
+    >>> quality = SwapMatcher().fit(*make_toy_psfs(1)).quality_
+    >>> print(f'{quality.mismatch:.3f} {quality.broadening:.2f}')
+    0.000 1.22
+    """
+
+    tolerance: float = 0.01
+
+    _name: ClassVar[str | None] = None
+    #: False for a matcher that wraps another, which ``--method`` and `compare` do not offer.
+    _is_method: ClassVar[bool] = True
+    _takes_many_psfs: ClassVar[bool] = True
+    _takes_target: ClassVar[bool] = False
+    #: Further attributes that a fit sets and a file keeps: tables, or values that JSON can hold.
+    _saved_results: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._name = name
+        if name is not None:
+            register(name, cls)
+
+    def fit(
+        self,
+        psf1: Any,
+        psf2: Any = None,
+        *more: Any,
+        target: Any = None,
+        pixel_scale: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> Self:
+        """
+        Find a kernel for each PSF.
+
+        Parameters
+        ----------
+        psf1, psf2, *more : array-like or PSF
+            One PSF for each image: an array, `~astropy.convolution.Kernel2D`,
+            `~astropy.nddata.NDData`, HDU, `PSF` or photutils model. Their shapes and sums may
+            differ.
+        target : array-like or PSF, optional
+            The PSF that all must reach, such as `PSF.gaussian`. One PSF is then enough.
+        pixel_scale : `~astropy.units.Quantity`, optional
+            The pixel scale of the images. By default, the coarsest that a PSF states.
+        names : sequence of str, optional
+            What messages and figures call the PSFs.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        MatchWarning
+            If the tolerance was missed.
+        PSFWarning
+            If a PSF is doubtful, or broader than ``target``.
+        """
+        psfs = self._gather(psf1, psf2, more, target)
+        problem = Problem.prepare(psfs, target, pixel_scale, names)
+        self._fit(problem)
+        warn_of_sharp_target(problem.broader_than_target())
+        self._warn_if_missed()
+        return self
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """
+        Save the fit as one FITS file, which `read_matcher` and ``match --kernels`` read.
+
+        Parameters
+        ----------
+        path : path-like
+            Where to write.
+        overwrite : bool, optional
+            Whether to replace a file that exists.
+        """
+        write_matcher(self, path, overwrite=overwrite)
+
+    def _solve_kernels(self, problem: Problem) -> Sequence[FloatArray] | FloatArray:
+        """Return an odd-sized kernel for each of ``problem.psfs``."""
+        raise NotImplementedError(f'{type(self).__name__} must define _solve_kernels.')
+
+    def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
+        """Return a fitted copy for each of many like problems. A method may do this faster."""
+        return [self._clone()._fit(problem) for problem in problems]
+
+    def _advice(self) -> str:
+        """Say what to try when the tolerance was missed."""
+        return 'Try AutoMatcher (--method auto), or raise the tolerance if this is good enough.'
+
+    def _gather(self, psf1: Any, psf2: Any, more: Sequence[Any], target: Any) -> list[Any]:
+        """Check what can be checked before any work, and list the PSFs."""
+        check_number('tolerance', self.tolerance)
+        psfs = [psf1] if psf2 is None and not more else [psf1, psf2, *more]
+        method = type(self).__name__
+        if len(psfs) == 1 and target is None:
+            raise ValueError('fit needs two PSFs or more, or one and a target, but got psf1 alone.')
+        if target is not None and not self._takes_target:
+            raise ValueError(
+                f'{method} chooses the common PSF itself and takes no fixed target. '
+                'Use ConvexMatcher (--method convex).'
+            )
+        if len(psfs) > 2 and not self._takes_many_psfs:
+            raise ValueError(
+                f'{method} matches two PSFs, but got {len(psfs)}. '
+                'ConvexMatcher (--method convex) takes any number.'
+            )
+        return psfs
+
+    def _fit(self, problem: Problem) -> Self:
+        """Fit clean PSFs, without a warning."""
+        self._result = None
+        return self._accept(problem, self._solve_kernels(problem))
+
+    def _accept(self, problem: Problem, kernels: Sequence[FloatArray] | FloatArray) -> Self:
+        """Check a method's kernels, and make them the result."""
+        stacked = _check_kernels(type(self).__name__, kernels, len(problem.psfs))
+        if problem.is_trivial:
+            stacked[:] = identity(stacked.shape[1:])
+        self._result = Solution(problem, stacked)
+        self._converged = self._result.meets(self.tolerance)
+        return self
+
+    def _warn_if_missed(self) -> None:
+        if not self.converged_:
+            warn(
+                f'The match leaves {self.quality_.excess_mismatch:.2%} of a star, beyond what the '
+                f'noise of the PSFs explains; the tolerance is {self.tolerance:.2%}. '
+                f'{self._advice()}',
+                MatchWarning,
+            )
+
+
+def warn_of_sharp_target(names: Sequence[str]) -> None:
+    """Warn that the named PSFs are broader than the target, if there are any."""
+    if names:
+        warn(
+            f'The target is sharper than the PSF of {", ".join(names)}, on the whole or in one '
+            'direction. To reach it is a deconvolution, which rings and raises the noise. '
+            'Choose a broader target, or none.',
+            PSFWarning,
+        )
+
+
+def _check_kernels(method: str, kernels: Sequence[Any] | FloatArray, count: int) -> FloatArray:
+    arrays = [np.asarray(kernel, dtype=float) for kernel in kernels]
+    shapes = [array.shape for array in arrays]
+    if len(arrays) != count or any(
+        len(shape) != 2 or not all(np.mod(shape, 2)) for shape in shapes
+    ):
+        raise ValueError(
+            f'{method} must give {count} kernels, 2-D and odd-sized, but gave shapes {shapes}.'
+        )
+    stacked = stack(arrays)
+    sums = stacked.sum(axis=(1, 2), keepdims=True)
+    if not (np.isfinite(sums) & (sums > 0)).all():
+        raise ValueError(
+            f'{method} found no usable kernels: their sums are {sums.ravel().tolist()}. '
+            'Try stronger regularisation, or another method.'
+        )
+    return stacked / sums

@@ -1,0 +1,121 @@
+"""What a matcher is asked, and what it found."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+
+from dkomatch.core.moments import adaptive_moments, noise_area
+from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
+from dkomatch.core.stamps import convolve_full, is_identity, stack
+from dkomatch.core.types import FloatArray
+from dkomatch.psf.prepare import prepare_stamps
+
+# Scaled copies of one PSF differ by rounding, which in float32 is 1e-7 of a value.
+_EQUAL_WITHIN = 2e-7
+# A target may be this much narrower than a PSF before it counts as sharper.
+_WIDTH_MARGIN = 0.98
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Clean PSFs on one pixel grid."""
+
+    #: Of shape ``(n, ny, nx)``, odd-sized, each of unit sum.
+    psfs: FloatArray
+    #: The norm of each PSF's noise.
+    noise: tuple[float, ...]
+    names: tuple[str, ...]
+    #: The PSF that all must reach, of shape ``(ny, nx)``, if one is fixed.
+    target: FloatArray | None = None
+    pixel_scale: Any = None
+
+    @classmethod
+    def prepare(
+        cls, psfs: Sequence[Any], target: Any, pixel_scale: Any, names: Sequence[str] | None
+    ) -> 'Problem':
+        """Check PSFs of any type, and put them on one grid."""
+        names = name_psfs(psfs, names)
+        if target is None:
+            stamps, scale = prepare_stamps(psfs, names, pixel_scale)
+        else:
+            stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
+        arrays = stack([stamp.array for stamp in stamps])
+        noise = tuple(float(stamp.noise) for stamp in stamps[: len(psfs)])
+        return cls(arrays[: len(psfs)], noise, names, None if target is None else arrays[-1], scale)
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether the PSFs, and the target if there is one, are equal already."""
+        reference = self.psfs[0] if self.target is None else self.target
+        return bool(np.abs(self.psfs - reference).max() <= _EQUAL_WITHIN * reference.max())
+
+    def tolerance(self, wanted: float) -> float:
+        """Return the tolerance that a fit is held to, given the noise of the PSFs."""
+        return reachable_tolerance(wanted, self.psfs, self.noise)
+
+    def broader_than_target(self) -> list[str]:
+        """Name the PSFs that are broader than the target, on the whole or in some direction."""
+        if self.target is None:
+            return []
+        area, shape = noise_area(self.target), adaptive_moments(self.target).covariance
+        names = []
+        for name, psf in zip(self.names, self.psfs, strict=True):
+            by_axis = eigh(shape, adaptive_moments(psf).covariance, eigvals_only=True)
+            if min(area / noise_area(psf), *by_axis) < _WIDTH_MARGIN**2:
+                names.append(name)
+        return names
+
+
+def name_psfs(psfs: Sequence[Any], names: Sequence[str] | None) -> tuple[str, ...]:
+    """Return what messages call each PSF: the name given, its own, or that of its argument."""
+    if names is None:
+        own = [getattr(psf, 'name', None) if _is_ours(psf) else None for psf in psfs]
+        distinct = len(set(own)) == len(own)
+        return tuple(name if name and distinct else f'psf{n}' for n, name in enumerate(own, 1))
+    if isinstance(names, str) or len(names) != len(psfs):
+        raise ValueError(f'names must hold one name for each of {len(psfs)} PSFs, not {names!r}.')
+    return tuple(map(str, names))
+
+
+def _is_ours(psf: Any) -> bool:
+    # HDUs and models have a ``name`` too, but 'PRIMARY' tells the user nothing.
+    return any(cls.__module__.startswith('dkomatch.') for cls in type(psf).__mro__)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Kernels for a problem, and what follows from them."""
+
+    problem: Problem
+    #: Of shape ``(n, height, width)``.
+    kernels: FloatArray
+
+    @cached_property
+    def quality(self) -> Quality:
+        """The figures of merit."""
+        problem = self.problem
+        return measure_quality(problem.psfs, self.kernels, problem.noise, problem.target)
+
+    @cached_property
+    def matched(self) -> FloatArray:
+        """Each PSF convolved with its kernel."""
+        return convolve_full(self.problem.psfs, self.kernels)
+
+    @cached_property
+    def shifts(self) -> FloatArray:
+        """How far each kernel moves the core of a star, as ``(dx, dy)``."""
+        shifts = np.zeros((len(self.kernels), 2))
+        for shift, psf, kernel, matched in zip(
+            shifts, self.problem.psfs, self.kernels, self.matched, strict=True
+        ):
+            if not is_identity(kernel):
+                shift += adaptive_moments(matched).centre - adaptive_moments(psf).centre
+        return shifts
+
+    def meets(self, tolerance: float) -> bool:
+        """Tell whether the mismatch, without its noise floor, is within a tolerance."""
+        return self.quality.excess_mismatch <= self.problem.tolerance(tolerance)
