@@ -1,1 +1,16 @@
-"""Synthetic PSFs and star fields."""
+"""Synthetic PSFs and star fields, the paper's toy problems among them."""
+
+from dkomatch.datasets.demo import make_demo_pair
+from dkomatch.datasets.fields import make_star_field
+from dkomatch.datasets.psfs import make_gaussian_psf, make_moffat_psf, make_telescope_psf
+from dkomatch.datasets.toys import make_toy_field, make_toy_psfs
+
+__all__ = [
+    'make_demo_pair',
+    'make_gaussian_psf',
+    'make_moffat_psf',
+    'make_star_field',
+    'make_telescope_psf',
+    'make_toy_field',
+    'make_toy_psfs',
+]
