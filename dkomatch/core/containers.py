@@ -1,0 +1,262 @@
+"""Taking the plain arrays out of any kind of image, and putting new ones back."""
+
+import copy
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
+from astropy.utils.masked import Masked
+
+from dkomatch.core.config import check_limit
+
+_IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
+# The power that turns each kind of uncertainty into a variance.
+_VARIANCE_POWERS = {StdDevUncertainty: 2, VarianceUncertainty: 1, InverseVariance: -1}
+# These describe the stored numbers, and are wrong for any others.
+_STORAGE_KEYWORDS = ('BSCALE', 'BZERO', 'BLANK', 'CHECKSUM', 'DATASUM', 'DATAMIN', 'DATAMAX')
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """The parts of an image. The arrays may be the caller's own, and must not be changed."""
+
+    #: 2-D, of any real type: a numpy array, perhaps memory-mapped, or a dask array.
+    data: Any
+    #: True where a pixel is masked. Pixels that are NaN or infinite need not be in it.
+    mask: Any = None
+    #: In the square of the data's unit.
+    variance: Any = None
+    header: fits.Header | None = None
+    wcs: Any = None
+    #: None also for a ``BUNIT`` that astropy does not know.
+    unit: u.UnitBase | None = None
+
+
+def is_lazy(array: Any) -> bool:
+    """Tell whether an array is dask's, without importing dask."""
+    return hasattr(array, 'dask') and hasattr(array, 'map_blocks')
+
+
+def float_type(dtype: Any) -> np.dtype[Any]:
+    """Return float32 if it holds every value of ``dtype``, and else float64."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def unwrap(image: Any, name: str) -> Pixels:
+    """Return the parts of an array, masked array, Quantity, NDData or HDU, without a copy."""
+    if isinstance(image, _IMAGE_HDUS):
+        return _unwrap_hdu(image, name)
+    if isinstance(image, NDData):
+        return _unwrap_nddata(image, name)
+    if isinstance(image, str | os.PathLike | fits.HDUList):
+        raise TypeError(
+            f'{name} must be one image in memory, but is a {type(image).__name__}. Give an array, '
+            'a CCDData or one HDU, for example fits.open(path)[0].'
+        )
+    data, mask, unit = _split_array(image)
+    return Pixels(_check_data(data, name, type(image)), mask, unit=unit)
+
+
+def rewrap(template: Any, data: Any, mask: Any = None, variance: Any = None) -> Any:
+    """
+    Return new arrays as an image of the type of ``template``, with its unit, WCS and meta.
+
+    A type that has no mask gets NaN in its place, written into ``data``.
+    """
+    if isinstance(template, NDData):
+        return _rewrap_nddata(template, data, mask, variance)
+    if is_lazy(template) and _has_masked_chunks(template):
+        from dask.array.ma import masked_array
+
+        return masked_array(data, False if mask is None else mask)
+    if not isinstance(template, np.ma.MaskedArray | Masked):
+        data = _blank(data, mask)
+    if isinstance(template, _IMAGE_HDUS):
+        return _rewrap_hdu(template, data)
+    unit = None if is_lazy(template) else _split_array(template)[2]
+    data = data if unit is None else data << unit
+    if isinstance(template, Masked):
+        return Masked(data, mask=mask)
+    if isinstance(template, np.ma.MaskedArray):
+        fill_value = template.fill_value if template.dtype.kind == 'f' else None
+        return np.ma.MaskedArray(
+            data, np.ma.nomask if mask is None else mask, fill_value=fill_value
+        )
+    return data
+
+
+def _has_masked_chunks(array: Any) -> bool:
+    """Tell whether a dask array is made of masked arrays."""
+    return isinstance(array._meta, np.ma.MaskedArray)
+
+
+def _split_array(array: Any) -> tuple[Any, Any, u.UnitBase | None]:
+    """Return the values, mask and unit of any kind of array."""
+    mask = None
+    if is_lazy(array):
+        if not _has_masked_chunks(array):
+            return array, None, None
+        from dask.array.ma import getmaskarray
+
+        plain = np.empty((0,) * array.ndim, array.dtype)
+        return array.map_blocks(np.ma.getdata, meta=plain), getmaskarray(array), None
+    if isinstance(array, Masked):
+        array, mask = array.unmasked, array.mask
+    elif isinstance(array, np.ma.MaskedArray):
+        array, mask = array.data, np.broadcast_to(array.mask, array.shape)
+    if isinstance(array, u.Quantity):
+        return array.value, mask, array.unit
+    return array if isinstance(array, np.memmap) else np.asarray(array), mask, None
+
+
+def _check_data(data: Any, name: str, source: type) -> Any:
+    """Refuse what is not a 2-D array of real numbers."""
+    if data.dtype.kind not in 'biuf':
+        raise TypeError(
+            f'{name} must hold real numbers, but is a {source.__name__} of type {data.dtype}. '
+            'Give an array, a masked array, a Quantity, an NDData or an image HDU.'
+        )
+    if data.ndim != 2:
+        plane = ', '.join('0' * (data.ndim - 2))
+        advice = f' Choose one plane, for example {name}[{plane}].' if plane else ''
+        raise ValueError(f'{name} must be 2-D, but has shape {data.shape}.{advice}')
+    if any(math.isnan(size) for size in data.shape):
+        raise ValueError(f'{name} has chunks of unknown size. Call its compute_chunk_sizes().')
+    if 0 in data.shape:
+        raise ValueError(f'{name} must have pixels, but has shape {data.shape}.')
+    return data
+
+
+def _like_data(part: Any, data: Any, name: str) -> Any:
+    """Return a mask or an uncertainty in the shape of the data."""
+    if np.shape(part) == data.shape:
+        return part if is_lazy(part) else np.asarray(part)
+    if np.size(part) != 1:
+        raise ValueError(
+            f'{name} must have the shape of the data, {data.shape}, but has {np.shape(part)}.'
+        )
+    return np.broadcast_to(part, data.shape)
+
+
+def _blank(data: Any, mask: Any) -> Any:
+    """Set masked pixels to NaN, but for those that are not finite already."""
+    if mask is None:
+        return data
+    if is_lazy(data):
+        return np.where(mask & np.isfinite(data), data.dtype.type(np.nan), data)
+    data[mask & np.isfinite(data)] = np.nan
+    return data
+
+
+def _unwrap_hdu(hdu: Any, name: str) -> Pixels:
+    """Return the parts of an image HDU."""
+    from dkomatch.core.headers import celestial_wcs
+
+    if not hdu.shape:
+        raise ValueError(f'{name} is an HDU without data. Give the extension with the image.')
+    check_limit('max_image_pixels', math.prod(hdu.shape), name)
+    data, mask, _ = _split_array(hdu.data)
+    data, header = _check_data(data, name, type(hdu)), hdu.header
+    scale, zero = header.get('BSCALE', 1), header.get('BZERO', 0)
+    # FITS lacks these types, so astropy has applied BZERO to them and left it in the header.
+    is_shifted = data.dtype.str[1:] in ('i1', 'u2', 'u4', 'u8')
+    if data.dtype.kind in 'iu' and isinstance(header.get('BLANK'), int):
+        mask = data == header['BLANK'] + (int(zero) if is_shifted else 0)
+    if data.dtype.kind in 'iu' and not is_shifted and (scale, zero) != (1, 0):
+        data = data.astype(float_type(data.dtype)) * scale + zero
+    return Pixels(data, mask, None, header, celestial_wcs(header), _header_unit(header))
+
+
+def _header_unit(header: fits.Header) -> u.UnitBase | None:
+    """Return the unit in ``BUNIT``, if astropy knows it."""
+    try:
+        unit = u.Unit(str(header.get('BUNIT') or '?'), parse_strict='silent')
+    except fits.VerifyError:
+        return None
+    return None if isinstance(unit, u.UnrecognizedUnit) else unit
+
+
+def _rewrap_hdu(template: Any, data: Any) -> Any:
+    """Return an HDU of the same class, with a copy of the header."""
+    header = template.header.copy()
+    for keyword in _STORAGE_KEYWORDS:
+        header.remove(keyword, ignore_missing=True, remove_all=True)
+    if isinstance(template, fits.CompImageHDU):
+        # The default compression would round the floats.
+        return type(template)(data, header, compression_type='GZIP_2', quantize_level=0)
+    return type(template)(data, header)
+
+
+def _unwrap_nddata(image: NDData, name: str) -> Pixels:
+    """Return the parts of an NDData."""
+    data = _check_data(_split_array(image.data)[0], name, type(image))
+    mask = variance = None
+    if image.mask is not None:
+        mask = _like_data(image.mask, data, f'{name}.mask').astype(bool, copy=False)
+    if image.uncertainty is not None and image.uncertainty.array is not None:
+        power, factor = _variance_rule(image, name)
+        variance = _like_data(image.uncertainty.array, data, f'{name}.uncertainty')
+        if (power, factor) != (1, 1):
+            check_limit('max_image_pixels', variance.size, f'{name}.uncertainty')
+            # Double precision, because the square of an error in cgs units is below float32.
+            with np.errstate(divide='ignore', over='ignore'):
+                variance = variance.astype(float)
+                variance **= power
+                variance *= factor
+    header = image.meta if isinstance(image.meta, fits.Header) else None
+    return Pixels(data, mask, variance, header, image.wcs, image.unit)
+
+
+def _variance_rule(image: NDData, name: str) -> tuple[int, float]:
+    """Return the power and then the factor that turn an image's uncertainty into its variance."""
+    uncertainty = image.uncertainty
+    for kind, power in _VARIANCE_POWERS.items():
+        if isinstance(uncertainty, kind):
+            if uncertainty.unit is None or image.unit is None:
+                return power, 1
+            if uncertainty.unit**power == image.unit**2:
+                return power, 1
+            return power, float((uncertainty.unit**power).to(image.unit**2))
+    raise TypeError(
+        f'{name}.uncertainty must say what it holds, but is of type {type(uncertainty).__name__}. '
+        'Wrap it in StdDevUncertainty, VarianceUncertainty or InverseVariance.'
+    )
+
+
+def _rewrap_nddata(template: NDData, data: Any, mask: Any, variance: Any) -> NDData:
+    """Return an NDData of the same class. Its ``psf`` is that of the old pixels, so is left out."""
+    image = type(template)(
+        data,
+        mask=_keep_mask_bits(template.mask, mask),
+        uncertainty=None if variance is None else _as_uncertainty(template, variance),
+        wcs=copy.deepcopy(template.wcs),
+        meta=copy.deepcopy(template.meta),
+        unit=template.unit,
+    )
+    if getattr(template, 'flags', None) is not None:
+        image.flags = copy.deepcopy(template.flags)
+    return image
+
+
+def _keep_mask_bits(old: Any, mask: Any) -> Any:
+    """Return ``mask``, with the values of an integer mask of the same shape that it replaces."""
+    if mask is None or np.shape(old) != mask.shape or not hasattr(old, 'dtype'):
+        return mask
+    return mask if old.dtype == bool else np.where(mask & (old != 0), old, mask)
+
+
+def _as_uncertainty(template: NDData, variance: Any) -> Any:
+    """Express a variance as the kind of uncertainty that ``template`` has."""
+    old = template.uncertainty
+    if old is None or old.array is None:
+        return VarianceUncertainty(variance, copy=False)
+    power, factor = _variance_rule(template, 'image')
+    with np.errstate(divide='ignore', over='ignore', invalid='ignore'):
+        values = variance if (power, factor) == (1, 1) else (variance / factor) ** (1 / power)
+        values = values.astype(float_type(old.array.dtype), copy=False)
+    return type(old)(values, unit=old.unit, copy=False)
