@@ -1,0 +1,149 @@
+"""What can be wrong with the pixels of a PSF, and where its centre is."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy import ndimage
+
+from dkomatch.core.config import check_limit
+from dkomatch.core.errors import PSFWarning, warn
+from dkomatch.core.moments import border_noise
+from dkomatch.core.types import FloatArray
+
+# Real wings, taken for a pedestal, reach 5% of the flux.
+_LEAST_PEDESTAL_SHARE = 0.2
+# A floor is flat if, from the border to a quarter of the way in, it rises by less than these
+# shares of its own level and of the peak's height. Wings of r⁻² rise by three quarters.
+_FLAT_WITHIN_OF_LEVEL = 0.3
+_FLAT_WITHIN_OF_PEAK = 0.02
+# Standard deviations by which a pedestal or a bright border must stand out of the noise.
+_SIGNIFICANCE = 4.0
+_LEAST_SIDE = 5
+#: A border that is brighter than this share of the peak cuts off wings that matter.
+BRIGHT_BORDER = 0.01
+
+
+def check_pixels(data: Any, name: str) -> FloatArray:
+    """Return the pixels of a PSF as float64, or say why they are none."""
+    try:
+        array = np.asarray(data)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in 'fiu':
+        found = f'an array of {array.dtype}' if array.ndim else f'of type {type(data).__name__}'
+        raise TypeError(
+            f'{name} must be an array of real numbers or a PSF model, but is {found}. '
+            'For a file, use read_psf.'
+        )
+    if array.ndim != 2:
+        advice = f' Choose one plane, for example {name}[0].' if array.ndim == 3 else ''
+        raise ValueError(f'{name} must be 2-D, but has shape {array.shape}.{advice}')
+    check_limit('max_psf_file_size', max(array.shape), name)
+    with np.errstate(invalid='ignore', over='ignore'):
+        array = array.astype(float, copy=False)
+        total = array.sum()
+    bad = np.count_nonzero(~np.isfinite(array) | getattr(data, 'mask', False))
+    if bad:
+        raise ValueError(
+            f'{name} must be finite, but {bad} of its pixels are NaN, infinite or masked. Fill '
+            'them first, for example with astropy.convolution.interpolate_replace_nans.'
+        )
+    if not 0 < total < np.inf:
+        raise ValueError(
+            f'{name} must have a finite, positive sum, but sums to {total:.3g}. Check that it '
+            'holds a star, and that not too much sky was subtracted.'
+        )
+    return array
+
+
+def check_angle(name: str, value: Any) -> u.Quantity:
+    """Return a positive angle in arcseconds, which is also the unit of a plain number."""
+    try:
+        angle = u.Quantity(value)
+        if angle.unit.is_equivalent(u.arcsec / u.pixel):
+            angle = angle * u.pixel
+        is_bare = angle.unit == u.dimensionless_unscaled
+        arcsec = float(angle.value if is_bare else angle.to_value(u.arcsec))
+    except (TypeError, ValueError):
+        arcsec = np.nan
+    if isinstance(value, bool) or not 0 < arcsec < np.inf:
+        raise ValueError(
+            f'{name} must be one angle above zero, such as 0.26 * u.arcsec, but is {value!r}.'
+        )
+    return arcsec * u.arcsec
+
+
+def remove_pedestal(array: FloatArray, name: str) -> FloatArray:
+    """Subtract a flat floor that holds much of the flux, with a warning."""
+    level = _flat_level(array)
+    share = level * array.size / array.sum()
+    if abs(share) <= _LEAST_PEDESTAL_SHARE or share >= 1:
+        return array
+    warn(
+        f'{name} stands on a flat pedestal of {level:.4g} a pixel, which holds {share:.0%} of its '
+        f'flux; more than {_LEAST_PEDESTAL_SHARE:.0%} is taken for sky or bias. It was removed. '
+        'Subtract the true level yourself if you know it.',
+        PSFWarning,
+    )
+    return array - level
+
+
+def border_brightness(array: FloatArray) -> float:
+    """Return how bright the border surely is at its brightest, as a share of the peak."""
+    if array.size == 1:
+        return 0.0
+    border = _ring(array, 0)
+    if border.max() < BRIGHT_BORDER * array.max():
+        return 0.0
+    # Three neighbours must agree, so that one hot pixel does not count.
+    brightest = ndimage.median_filter(border, 3, mode='wrap').max()
+    floor = max(_flat_level(array), 0)
+    excess = brightest - floor - _SIGNIFICANCE * border_noise(array)
+    return max(float(excess / (array.max() - floor)), 0.0)
+
+
+def find_centre(array: FloatArray) -> tuple[float, float]:
+    """Return ``(x, y)``: on an odd axis its middle, else the half pixel nearest to the peak."""
+    ny, nx = array.shape
+    if nx % 2 and ny % 2:
+        return nx // 2, ny // 2
+    x, y = np.round(2 * _find_peak(array)) / 2
+    return nx // 2 if nx % 2 else float(x), ny // 2 if ny % 2 else float(y)
+
+
+def core_width(array: FloatArray) -> float:
+    """Return the diameter of a disc as large as the part that is over half the peak."""
+    return float(2 * np.sqrt(np.count_nonzero(array > array.max() / 2) / np.pi))
+
+
+def _find_peak(array: FloatArray) -> FloatArray:
+    """Return the sub-pixel ``(x, y)`` of the peak: the centroid of the top, lightly smoothed."""
+    smooth = ndimage.gaussian_filter(array, 1, mode='constant')
+    labels, _ = ndimage.label(smooth > 0.7 * smooth.max())
+    top = labels == labels.flat[smooth.argmax()]
+    return np.array(ndimage.center_of_mass(top * (smooth - 0.7 * smooth.max()))[::-1])
+
+
+def _ring(array: FloatArray, depth: int) -> FloatArray:
+    """Return the pixels that lie ``depth`` in from the border, in order round the stamp."""
+    inner = array[depth : array.shape[0] - depth, depth : array.shape[1] - depth]
+    return np.concatenate([inner[0, :-1], inner[:-1, -1], inner[-1, :0:-1], inner[:0:-1, 0]])
+
+
+def _flat_level(array: FloatArray) -> float:
+    """Return the level of the outskirts if they are flat and stand out of the noise, else zero."""
+    side = min(array.shape)
+    if side < _LEAST_SIDE:
+        return 0.0
+    outer = np.concatenate([_ring(array, depth) for depth in range(max(side // 16, 1))])
+    level, scatter = float(np.median(outer)), float(outer.std())
+    # The error of a median is 1.25 times that of a mean.
+    error = 1.25 * scatter / np.sqrt(outer.size)
+    height = array.max() - level
+    if abs(level) <= _SIGNIFICANCE * error or height <= 0:
+        return 0.0
+    inner = _ring(array, max(side // 8, 1))
+    allowed = min(_FLAT_WITHIN_OF_LEVEL * abs(level), _FLAT_WITHIN_OF_PEAK * height)
+    noise = _SIGNIFICANCE * 1.25 * border_noise(array) / np.sqrt(inner.size)
+    return level if abs(np.median(inner) - level) <= allowed + noise else 0.0

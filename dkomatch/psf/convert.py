@@ -1,0 +1,123 @@
+"""Turning the PSF types of numpy, astropy and photutils into ours."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from dkomatch.core.config import check_limit
+from dkomatch.core.stamps import offsets
+from dkomatch.core.types import FloatArray
+from dkomatch.psf.field import FunctionField, PlaneGrid, PSFField
+from dkomatch.psf.model import PSF
+
+# An analytic model is drawn on the first of these stamps whose border holds no more than this
+# share of the flux, times its side; for wings of r⁻⁴, four times the flux that is left outside.
+_MODEL_SIDES = (15, 21, 31, 45, 63, 91, 127, 181, 255)
+_FAINT_BORDER = 0.01
+_CENTRE_PARAMETERS = (('x_0', 'y_0'), ('x_mean', 'y_mean'))
+
+
+def to_psf_or_field(obj: Any, name: str) -> PSF | PSFField:
+    """Convert anything that a fit accepts."""
+    if isinstance(obj, PSF | PSFField):
+        return obj
+    if isinstance(obj, np.ndarray):
+        return PSF(obj, name=name)
+    if _is(obj, 'photutils.psf', 'GriddedPSFModel'):
+        return _from_gridded_model(obj, name)
+    if _is(obj, 'photutils.psf', 'ImagePSF'):
+        return _from_samples(obj.data, obj.oversampling, obj.origin, name)
+    if _is(obj, 'astropy.modeling', 'Model'):
+        return PSF(_draw_model(obj, name), oversampling=1, noise=0, name=name)
+    if _is(obj, 'astropy.convolution', 'Kernel'):
+        return PSF(obj.array, name=name)
+    if _is(obj, 'astropy.nddata', 'NDData'):
+        return _from_nddata(obj, name)
+    if hasattr(obj, 'epsf'):  # What EPSFBuilder returns; its class differs between versions.
+        return to_psf_or_field(obj.epsf, name)
+    if isinstance(obj, fits.HDUList) or isinstance(getattr(obj, 'header', None), fits.Header):
+        from dkomatch.psf.reading import from_hdus
+
+        return from_hdus(obj, name)
+    return PSF(obj, name=name)
+
+
+def _is(obj: Any, module: str, class_name: str) -> bool:
+    """Test a type without importing its module, which is loaded if an instance exists."""
+    return isinstance(obj, getattr(sys.modules.get(module), class_name, ()))
+
+
+def _from_nddata(obj: Any, name: str) -> PSF:
+    """Take the scale from the WCS or the header, and the noise from the uncertainty."""
+    from astropy.wcs import WCS
+
+    from dkomatch.core.headers import celestial_wcs, pixel_scale
+
+    header = obj.wcs.to_header() if isinstance(obj.wcs, WCS) else None
+    scale = pixel_scale(header)
+    if scale is None and isinstance(obj.meta, fits.Header):
+        scale = pixel_scale(obj.meta)
+    data = obj.data if obj.mask is None else np.ma.masked_array(obj.data, obj.mask)
+    psf = PSF(data, pixel_scale=scale, name=name)
+    psf._wcs = celestial_wcs(header)
+    return psf
+
+
+def _from_samples(data: FloatArray, oversampling: Any, origin: Any, name: str) -> PSF:
+    """Convert photutils' samples, whose ``oversampling`` is (y, x) and ``origin`` (x, y)."""
+    along_y, along_x = (int(factor) for factor in oversampling)
+    centre = float(origin[0]), float(origin[1])
+    if along_x == along_y:
+        return PSF(data, oversampling=along_x, centre=centre, name=name)
+    finest = max(along_x, along_y)
+    stored = PSF(data, centre=centre, name=name)
+    stretched = stored._stamp(None, name, np.diag([finest / along_x, finest / along_y]))
+    return PSF(stretched.array, oversampling=finest, name=name)
+
+
+def _from_gridded_model(model: Any, name: str) -> PSFField:
+    """Blend the planes of a GriddedPSFModel as photutils does."""
+    grid = PlaneGrid(np.asarray(model.data), model.grid_xypos, name)
+    function = partial(_gridded_psf, grid, model.oversampling, model.origin, name)
+    return FunctionField(function, name=name, middle=grid.middle)
+
+
+def _gridded_psf(
+    grid: PlaneGrid, oversampling: Any, origin: Any, name: str, x: float, y: float
+) -> PSF:
+    """Return the PSF of a converted GriddedPSFModel at a position."""
+    return _from_samples(grid(x, y), oversampling, origin, name)
+
+
+def _draw_model(model: Any, name: str) -> FloatArray:
+    """Evaluate an analytic model at the centres of pixels, as photutils' photometry does."""
+    x0, y0 = _model_centre(model, name)
+    for side in _MODEL_SIDES:
+        check_limit('max_stamp_size', side, name)
+        x, y = np.broadcast_arrays(*offsets((side, side)))
+        array = np.asarray(model(x + x0, y + y0), dtype=float)
+        if abs(array.sum() - array[1:-1, 1:-1].sum()) * side <= _FAINT_BORDER * array.sum():
+            break
+    return array
+
+
+def _model_centre(model: Any, name: str) -> tuple[float, float]:
+    """Return where a model puts its star, in pixels."""
+    # photutils' make_psf_model records the names of the parameters.
+    named = (getattr(model, 'x_name', ''), getattr(model, 'y_name', ''))
+    # In a sum of models, the first one's parameters end in _0.
+    of_first_term = [(f'{x}_0', f'{y}_0') for x, y in _CENTRE_PARAMETERS]
+    for pair in (named, *_CENTRE_PARAMETERS, *of_first_term):
+        if model.n_inputs == 2 and set(pair) <= set(model.param_names):
+            x, y = (getattr(model, parameter) for parameter in pair)
+            if x.unit in (None, u.dimensionless_unscaled):
+                return float(x.value), float(y.value)
+    raise TypeError(
+        f'{name} must be a model of (x, y) in plain pixels, with a centre called x_0, y_0 or '
+        f'x_mean, y_mean, but is a {type(model).__name__} of {", ".join(model.param_names)}. '
+        'Evaluate it on a grid and give the array.'
+    )

@@ -1,0 +1,103 @@
+"""Moving a PSF to other pixels, with its flux, width and centre kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dkomatch.core.config import check_limit
+from dkomatch.core.types import FloatArray
+
+# A spline of this order keeps the moments of a well-sampled PSF; a linear one widens it.
+_ORDER = 5
+# Samples of zero around the data, over which the spline dies away.
+_MARGIN = 8
+_ROUNDING = 1e-6
+
+
+class Pixels(NamedTuple):
+    """The pixels to move to. Lengths are in stored samples."""
+
+    #: From one new pixel to the next.
+    step: float
+    #: The side of the square whose light a stored sample holds.
+    stored_box: float
+    #: The side of the square whose light a new pixel holds.
+    box: float
+
+    @property
+    def integrates(self) -> bool:
+        """Whether a new pixel gathers more light than a stored sample has."""
+        return self.box > self.stored_box * (1 + _ROUNDING)
+
+    @property
+    def noise_gain(self) -> float:
+        """The factor on the norm of the noise of a unit-sum stamp."""
+        return self.stored_box * self.step / self.box if self.integrates else self.step
+
+
+def rotation_matrix(degrees: float) -> FloatArray:
+    """Return the matrix that turns ``(x, y)`` from +x towards +y; exact for right angles."""
+    cos, sin = np.round([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))], 15)
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def resample(
+    data: FloatArray, centre: tuple[float, float], pixels: Pixels, turn: FloatArray, name: str
+) -> FloatArray:
+    """
+    Return an odd-sized array with ``centre`` in its middle; its sum is not normalised.
+
+    ``turn`` takes an offset ``(x, y)`` in the data to its direction in the result.
+    """
+    if not pixels.integrates:
+        return _sample(data, centre, turn / pixels.step, name, 'max_stamp_size')
+    if pixels.stored_box != 1 or not np.array_equal(turn, np.eye(2)):
+        # Only squares that tile the plane along the new axes can be added up to larger ones.
+        data = _sample(data, centre, turn / pixels.stored_box, name, 'max_psf_file_size')
+        centre = data.shape[1] // 2, data.shape[0] // 2
+    step, box = pixels.step / pixels.stored_box, pixels.box / pixels.stored_box
+    rows = _integrate(data, centre[1], step, box, name)
+    return _integrate(rows.T, centre[0], step, box, name).T
+
+
+def _sample(
+    data: FloatArray, centre: tuple[float, float], matrix: FloatArray, name: str, limit: str
+) -> FloatArray:
+    """Interpolate at whole offsets from the centre, after ``matrix`` has moved the data."""
+    reach = np.maximum(centre, np.array(data.shape[::-1]) - 1 - centre)
+    half = np.floor(np.abs(matrix) @ reach + 0.5)
+    if np.abs(matrix).max() < 1:  # A coarser pixel past the last sample would hold nothing.
+        half = np.floor(np.abs(matrix) @ (reach + 0.5))
+    _check_side(2 * half.max() + 1, name, limit)
+    inverse = np.linalg.inv(matrix)
+    start = centre - inverse @ half
+    on_samples = all(np.allclose(a, np.round(a), rtol=0, atol=_ROUNDING) for a in (inverse, start))
+    return ndimage.affine_transform(
+        data,
+        inverse[::-1, ::-1],
+        start[::-1],
+        output_shape=tuple(2 * half[::-1].astype(int) + 1),
+        order=0 if on_samples else _ORDER,
+        mode='grid-constant',
+    )
+
+
+def _integrate(data: FloatArray, centre: float, step: float, box: float, name: str) -> FloatArray:
+    """Gather the first axis into boxes, as differences of a spline through the running sum."""
+    from scipy.interpolate import make_interp_spline
+
+    reach = max(centre, len(data) - 1 - centre) + 0.5
+    half = max(np.ceil(reach / step - 0.5 - _ROUNDING), 0)
+    _check_side(2 * half + 1, name, 'max_stamp_size')
+    running = np.pad(data, ((_MARGIN + 1, _MARGIN), (0, 0))).cumsum(axis=0)
+    edges = np.arange(len(running)) - _MARGIN - 0.5
+    spline = make_interp_spline(edges, running, k=_ORDER)
+    middles = centre + step * np.arange(-half, half + 1)
+    low, high = (np.clip(middles + side * box / 2, edges[0], edges[-1]) for side in (-1, 1))
+    return spline(high) - spline(low)
+
+
+def _check_side(side: float, name: str, limit: str) -> None:
+    """Refuse a result that is too large, before it is made."""
+    check_limit(limit, int(min(side, np.iinfo(int).max)), f'{name}, on the pixels of the fit,')
