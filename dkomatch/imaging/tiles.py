@@ -1,0 +1,66 @@
+"""Cutting an image into tiles, and reading each with its surroundings."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from dkomatch.core.types import Shape
+
+# Tiles of this side, with their spectra, stay in a core's own cache.
+_CACHED_SIDE = 384
+# With large kernels it matters more that the overlap is a small part of the tile.
+_SIDES_PER_KERNEL = 4
+
+
+class Box(NamedTuple):
+    """A rectangle of pixels, which indexes an array."""
+
+    rows: slice
+    columns: slice
+
+    @property
+    def shape(self) -> Shape:
+        """The rectangle's height and width."""
+        return tuple(side.stop - side.start for side in self)
+
+    def grown(self, margin: Shape) -> 'Box':
+        """Return the rectangle with a margin on all sides."""
+        return Box(*(slice(s.start - m, s.stop + m) for s, m in zip(self, margin, strict=True)))
+
+    def clipped(self, shape: Shape) -> 'Box':
+        """Return the part that lies in an array of ``shape``."""
+        return Box(
+            *(slice(max(s.start, 0), min(s.stop, n)) for s, n in zip(self, shape, strict=True))
+        )
+
+    def within(self, outer: 'Box') -> 'Box':
+        """Return the same pixels, counted from the corner of ``outer``."""
+        return Box(
+            *(slice(s.start - o.start, s.stop - o.start) for s, o in zip(self, outer, strict=True))
+        )
+
+
+def split(box: Box, kernel_shape: Shape) -> Iterator[Box]:
+    """Cut a rectangle into tiles that, with the kernel's overlap, are quick to transform."""
+    sides = (_split_side(side, size) for side, size in zip(box, kernel_shape, strict=True))
+    return itertools.starmap(Box, itertools.product(*sides))
+
+
+def _split_side(side: slice, kernel_size: int) -> list[slice]:
+    """Cut one side into the fewest pieces, all but the last of one fast length."""
+    length, overlap = side.stop - side.start, kernel_size - 1
+    count = math.ceil(length / (max(_CACHED_SIDE, _SIDES_PER_KERNEL * kernel_size) - overlap))
+    step = fft.next_fast_len(math.ceil(length / count) + overlap, real=True) - overlap
+    return [slice(at, min(at + step, side.stop)) for at in range(side.start, side.stop, step)]
+
+
+def mirror_out(array: Any, have: Box, want: Box) -> Any:
+    """Extend the pixels of ``have`` to ``want`` by mirroring them at the image's edges."""
+    if have == want:
+        return array
+    widths = [(h.start - w.start, w.stop - h.stop) for h, w in zip(have, want, strict=True)]
+    return np.pad(array, widths, mode='symmetric')
