@@ -1,0 +1,118 @@
+"""The diagnostic panel of one match."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dkomatch.core.stamps import is_identity, offsets, resize
+from dkomatch.core.types import FloatArray
+from dkomatch.plots import style
+from dkomatch.plots.view import Matcher, MatchView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PANEL_WIDTH = 7.2
+_ROW_HEIGHT = 1.9
+_BOTTOM_HEIGHT = 2.5
+_MARGIN_HEIGHT = 0.6
+_MOST_ROWS = 5
+# In percent of the peak. A smaller residual is rounding, and is not blown up to fill the scale.
+_LEAST_RANGE = 1e-4
+
+
+def plot_match(matcher: Matcher, *, figure: 'Figure | None' = None) -> 'Figure':
+    """
+    Draw the PSFs, the kernels, the results, their difference and cuts through it.
+
+    Each PSF has a row, on a symmetric logarithmic scale with a white line at half its peak. Of
+    more than five PSFs, those that match worst are shown. The difference is the worst pair's.
+
+    Parameters
+    ----------
+    matcher : `~dkomatch.BasePSFMatcher`
+        A fitted matcher.
+    figure : `~matplotlib.figure.Figure`, optional
+        An empty figure to resize and draw on. By default pyplot makes one.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    view = MatchView.of(matcher)
+    figure = style.open_figure(figure, PANEL_WIDTH, panel_height(view))
+    draw_panel(figure, view)
+    return figure
+
+
+def panel_height(view: MatchView) -> float:
+    """Return the height that `draw_panel` needs, in inches."""
+    return _ROW_HEIGHT * min(len(view.psfs), _MOST_ROWS) + _MARGIN_HEIGHT + _BOTTOM_HEIGHT
+
+
+def draw_panel(area: Any, view: MatchView) -> None:
+    """Draw the panel on a figure or a subfigure."""
+    ratios = [panel_height(view) - _BOTTOM_HEIGHT, _BOTTOM_HEIGHT]
+    top, bottom = area.subfigures(2, height_ratios=ratios)
+    _draw_rows(top, view)
+    _draw_difference(bottom, view)
+
+
+def _shown_rows(view: MatchView) -> list[int]:
+    """Choose the worst pair, and then the PSFs that lie furthest from the common one."""
+    distances = np.linalg.norm(view.matched - view.common, axis=(1, 2))
+    distances[list(view.worst_pair)] = np.inf
+    return sorted(np.argsort(-distances)[:_MOST_ROWS].tolist())
+
+
+def _draw_rows(area: Any, view: MatchView) -> None:
+    rows, side, norm = _shown_rows(view), view.window, style.symlog(view.faintest)
+    grid = area.subplots(len(rows), 3, sharex=True, sharey=True)
+    for (left, centre, right), row in zip(grid, rows, strict=True):
+        psf, kernel, matched = view.psfs[row], view.kernels[row], view.matched[row]
+        for axes, stamp in ((left, psf), (centre, kernel), (right, matched)):
+            image = style.show_stamp(axes, stamp / np.abs(stamp).max(), side, norm=norm)
+        _outline(left, psf, side)
+        _outline(right, matched, side)
+        left.set_ylabel(view.names[row])
+        if is_identity(kernel):
+            style.annotate(centre, 'identity')
+    for axes, title in zip(grid[0], ('PSF', 'Kernel', 'PSF ⊗ kernel'), strict=True):
+        axes.set_title(title)
+    grid[-1, 1].set_xlabel(style.OFFSET_LABEL)
+    if len(rows) < len(view.psfs):
+        area.suptitle(f'The {len(rows)} of {len(view.psfs)} PSFs that match worst')
+    area.colorbar(image, ax=grid, label="Share of the stamp's peak", aspect=12 * len(rows))
+
+
+def _outline(axes: Any, stamp: FloatArray, side: int) -> None:
+    """Draw the contour at half the peak, whose shape a logarithmic scale hides."""
+    x, shown = offsets((side, side))[0][0], resize(stamp, (side, side))
+    if shown.min() < stamp.max() / 2 < shown.max():
+        axes.contour(x, x, shown, [stamp.max() / 2], colors='w', linewidths=0.7)
+
+
+def _draw_difference(area: Any, view: MatchView) -> None:
+    left, right = area.subplots(1, 2, width_ratios=[1, 1.45])
+    side, quality, residual = view.window, view.quality, 100 * view.residual
+    largest = np.abs(residual).max()
+    limit = max(largest, _LEAST_RANGE)
+    image = style.show_stamp(left, residual, side, vmin=-limit, vmax=limit)
+    area.colorbar(image, cax=left.inset_axes([1.04, 0, 0.06, 1])).ax.tick_params(labelsize='small')
+    first, second = (view.names[index] for index in view.worst_pair)
+    left.set_title('Difference (% of peak)', size='medium')
+    left.set(xlabel=style.OFFSET_LABEL)
+    left.set_ylabel(f'{first} −\n{second}' if len(first + second) > 20 else f'{first} − {second}')
+
+    x, shown = offsets((side, side))[0][0], resize(residual, (side, side))
+    right.axhline(0, color=style.GREY, linewidth=0.8)
+    for index, (cut, label) in enumerate(((shown[side // 2], 'x'), (shown[:, side // 2], 'y'))):
+        right.step(x, cut, where='mid', label=f'along {label}', **style.line_style(index))
+    right.set(xlabel=style.OFFSET_LABEL, ylabel='Cut (% of peak)', ylim=(-1.1 * limit, 1.4 * limit))
+    right.margins(x=0)
+    right.tick_params(labelsize='small')
+    right.legend(loc='upper center', ncols=2, frameon=False, fontsize='small', borderaxespad=0.1)
+    right.set_title(
+        f'RMS {quality.rms:.1e}, largest error {style.percent(largest / 100)} of peak',
+        size='medium',
+    )

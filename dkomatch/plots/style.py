@@ -1,0 +1,96 @@
+"""The look that all figures share. Nothing here touches matplotlib's global settings."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dkomatch.core.stamps import resize
+from dkomatch.core.types import FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Crameri's perceptually uniform map, dark at zero, for whatever has a sign.
+SIGNED_MAP = 'berlin'
+IMAGE_MAP = 'magma'
+GREY = '0.72'
+OFFSET_LABEL = 'Offset (px)'
+RADIUS_LABEL = 'Radius (px)'
+
+# Okabe and Ito's colours, which the colour-blind can tell apart, and one more.
+_COLOURS = ('#0072B2', '#D55E00', '#009E73', '#CC79A7', '#E69F00', '#56B4E9', '#000000', '#882255')
+_DASHES = ('-', '--', ':', '-.')
+_LONGEST_NAME = 24
+_LABEL_WIDTH = 22
+
+
+def open_figure(figure: 'Figure | None', width: float, height: float) -> 'Figure':
+    """Return the caller's empty figure, or a new one from pyplot, at a size in inches."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=(width, height), layout='constrained')
+    if figure.axes:
+        raise ValueError(f'figure must be empty, but has {len(figure.axes)} axes. Pass a new one.')
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine('constrained')
+    return figure
+
+
+def plain_text(name: str) -> str:
+    """Shorten a name in its middle, and keep it from being read as a formula."""
+    if len(name) > _LONGEST_NAME:
+        name = f'{name[: _LONGEST_NAME // 2 - 1]}…{name[-_LONGEST_NAME // 2 :]}'
+    return _escape(name)
+
+
+def method_text(label: str) -> str:
+    """Break a method's label into short lines, and keep it from being read as a formula."""
+    name, bracket, settings = label.partition('(')
+    parts = [label] if len(label) <= _LABEL_WIDTH else [name, bracket + settings]
+    lines = [line for part in parts for line in textwrap.wrap(part, _LABEL_WIDTH + 2)]
+    return '\n'.join(map(_escape, lines))
+
+
+def _escape(text: str) -> str:
+    return ''.join(char if char.isprintable() else '?' for char in text).replace('$', r'\$')
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Return the colour and dashes of the ``index``-th curve."""
+    lap, colour = divmod(index, len(_COLOURS))
+    return {'color': _COLOURS[colour], 'linestyle': _DASHES[lap % len(_DASHES)]}
+
+
+def symlog(faintest: float) -> Any:
+    """Return a colour scale from -1 to 1 that is linear within ``faintest`` of zero."""
+    from matplotlib.colors import SymLogNorm
+
+    return SymLogNorm(faintest, linscale=0.6, vmin=-1, vmax=1)
+
+
+def show_stamp(axes: Any, stamp: FloatArray, side: int, **options: Any) -> Any:
+    """Draw the central ``side`` pixels of a stamp, with its middle at (0, 0)."""
+    axes.locator_params(nbins=4, integer=True)
+    axes.tick_params(labelsize='small')
+    return axes.imshow(
+        resize(stamp, (side, side)),
+        origin='lower',
+        extent=np.array([-0.5, 0.5, -0.5, 0.5]) * side,
+        interpolation='nearest',
+        **{'cmap': SIGNED_MAP} | options,
+    )
+
+
+def annotate(axes: Any, text: str) -> None:
+    """Write a note in the upper left corner of a dark image."""
+    box = {'facecolor': 'black', 'alpha': 0.55, 'edgecolor': 'none', 'pad': 1.5}
+    axes.text(
+        0.04, 0.96, text, transform=axes.transAxes, va='top', color='w', size='small', bbox=box
+    )
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage with two significant digits."""
+    return f'{float(f"{100 * share:.2g}"):g}%' if share >= 1e-6 else '0%'
