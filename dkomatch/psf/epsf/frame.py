@@ -1,0 +1,80 @@
+"""Read an image piece by piece, so that memory does not grow with its size."""
+
+from collections.abc import Iterator
+from itertools import pairwise, product
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkomatch.core.containers import unwrap
+from dkomatch.core.types import FloatArray, Shape
+
+_BLOCK_SIDE = 600
+_SATURATION_KEYWORDS = ('SATURATE', 'SATLEVEL', 'SATURATION', 'MAXLIN')
+
+
+class Block(NamedTuple):
+    """A rectangle of pixels, without its upper bounds."""
+
+    y0: int
+    y1: int
+    x0: int
+    x1: int
+
+
+class Frame:
+    """An image that is only ever sliced."""
+
+    def __init__(self, image: Any, name: str, saturation: float | None = None) -> None:
+        self._pixels = unwrap(image, name)
+        self.name = name
+        self.header = self._pixels.header
+        self.shape: Shape = tuple(self._pixels.data.shape)
+        self.saturation = self._stated_saturation() if saturation is None else saturation
+
+    def read(self, block: Block) -> FloatArray:
+        """Return a copy of a block, with NaN for bad pixels and for those beyond the edge."""
+        values = np.full((block.y1 - block.y0, block.x1 - block.x0), np.nan)
+        y0, y1 = max(block.y0, 0), min(block.y1, self.shape[0])
+        x0, x1 = max(block.x0, 0), min(block.x1, self.shape[1])
+        inside = values[y0 - block.y0 : y1 - block.y0, x0 - block.x0 : x1 - block.x0]
+        inside[...] = np.asarray(self._pixels.data[y0:y1, x0:x1])
+        if self._pixels.mask is not None:
+            inside[np.asarray(self._pixels.mask[y0:y1, x0:x1], dtype=bool)] = np.nan
+        inside[np.isinf(inside)] = np.nan
+        return values
+
+    def cutouts(self, centres: FloatArray, half: int) -> FloatArray:
+        """Return the squares about whole-pixel ``(x, y)`` centres."""
+        corners = centres.astype(int) - half
+        side = 2 * half + 1
+        return np.stack([self.read(Block(y, y + side, x, x + side)) for x, y in corners])
+
+    def _stated_saturation(self) -> float:
+        """Return the lowest level that the header or the data type gives."""
+        stated = [self.header.get(key) for key in _SATURATION_KEYWORDS] if self.header else []
+        levels = [float(v) for v in stated if isinstance(v, Real) and float(v) > 1]
+        if np.issubdtype(self._pixels.data.dtype, np.integer):
+            levels.append(float(np.iinfo(self._pixels.data.dtype).max))
+        return min(levels, default=np.inf)
+
+
+def block_rounds(shape: Shape, least: tuple[int, int]) -> Iterator[list[Block]]:
+    """
+    Tile a frame in rounds, each of them spread over all of it.
+
+    A round has at least ``least`` blocks along ``(x, y)``, where the frame holds that many.
+    """
+    rows, columns = (_spans(size, count) for size, count in zip(shape, least[::-1], strict=True))
+    for y_spans, x_spans in product(rows, columns):
+        yield [Block(*y, *x) for y, x in product(y_spans, x_spans)]
+
+
+def _spans(size: int, least: int) -> list[list[tuple[int, int]]]:
+    """Cut one axis into spans, and deal them into evenly spaced sets, the central set first."""
+    count = -(-size // _BLOCK_SIDE)
+    spans = list(pairwise(size * n // count for n in range(count + 1)))
+    stride = max(count // least, 1)
+    starts = sorted(range(stride), key=lambda start: abs(start - (stride - 1) / 2))
+    return [spans[start::stride] for start in starts]

@@ -1,0 +1,104 @@
+"""The stars of several images on common centres, and their weighted means."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.units import Quantity
+
+from dkomatch.core.headers import pixel_scale
+from dkomatch.core.moments import FWHM_PER_SIGMA
+from dkomatch.core.stamps import middle
+from dkomatch.core.types import FloatArray, Shape
+from dkomatch.psf.epsf.cutouts import Cutouts
+from dkomatch.psf.epsf.detection import Sources
+from dkomatch.psf.epsf.frame import Frame
+from dkomatch.psf.epsf.selection import typical_covariance
+from dkomatch.psf.epsf.wings import quieten_wings
+
+_LEAST_RADIUS = 12
+# The wings reach this many FWHM beyond the core, but defocus widens only the core.
+_WING_FWHMS = 3
+_LONGEST_WING = 30
+# The sky is measured in a frame this much wider than the stamp.
+_SKY_MARGIN = 0.2
+_LEAST_SKY_MARGIN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The stars of one image, free of sky and neighbours, at unit flux."""
+
+    name: str
+    frame_shape: Shape
+    pixel_scale: Quantity | None
+    stamps: FloatArray
+    #: The ``(x, y)`` on which the stamps are centred, and their weights: the same in every image.
+    positions: FloatArray
+    weights: FloatArray
+    #: Where each star lies in its stamp.
+    offsets: FloatArray
+    fluxes: FloatArray
+    #: Each star's covariance, as it was detected.
+    covariances: FloatArray
+    covariance: FloatArray
+    #: A stamp's variance is ``sky_variance + photon_variance * stamp``.
+    sky_variance: FloatArray
+    photon_variance: FloatArray
+
+    def combine(self, shares: FloatArray) -> tuple[FloatArray, float, float]:
+        """Return the unit-sum mean with the given shares, its noise, and its former sum."""
+        mean = np.tensordot(shares.astype(np.float32), self.stamps, 1).astype(float)
+        variance = shares**2 @ self.sky_variance + shares**2 @ self.photon_variance * mean.clip(0)
+        psf, noise = quieten_wings(mean, variance, shares @ self.offsets, self.covariance)
+        total = float(psf.sum())
+        return psf / total, noise / total, total
+
+
+def stamp_radii(stars: Sequence[Sources], size: int | None) -> tuple[int, int]:
+    """Return half the side of the ePSF, and that of the cutouts with their sky."""
+    if size is None:
+        variances = [np.linalg.eigvalsh(typical_covariance(sources)) for sources in stars]
+        minor, major = FWHM_PER_SIGMA * np.sqrt(variances).T
+        reach = major + np.minimum(_WING_FWHMS * minor, np.maximum(_LONGEST_WING, minor))
+        radius = max(int(np.ceil(reach.max())), _LEAST_RADIUS)
+    else:
+        radius = size // 2
+    return radius, radius + max(round(_SKY_MARGIN * radius), _LEAST_SKY_MARGIN)
+
+
+def make_stacks(
+    frames: Sequence[Frame], stars: Sequence[Sources], radius: int, half: int
+) -> tuple[list[Stack], Counter[str]]:
+    """Return a stack for each frame, or none if no star is left; also count the stars dropped."""
+    images = [Cutouts(*pair, radius, half) for pair in zip(frames, stars, strict=True)]
+    reasons = images[0].reasons
+    for image in images:
+        image.reasons = reasons
+        image.refine()
+    kept, rejected = reasons == '', Counter(reasons[reasons != ''])
+    if not kept.any():
+        return [], rejected
+    # With one set of weights, what the images share (an error of position, a faint companion)
+    # enters every ePSF alike and drops out of the kernels.
+    weights = 1 / np.mean([image.relative_variance() for image in images], axis=0)
+    positions = np.mean([image.positions for image in images], axis=0)
+    stacks = [
+        Stack(
+            name=image.frame.name,
+            frame_shape=image.frame.shape,
+            pixel_scale=pixel_scale(image.frame.header) if image.frame.header else None,
+            stamps=middle(image.registered(positions), (2 * radius + 1,) * 2)[kept],
+            positions=positions[kept],
+            weights=weights[kept] / weights[kept].sum(),
+            offsets=(image.positions - positions)[kept],
+            fluxes=image.fluxes[kept],
+            covariances=sources['covariance'][kept],
+            covariance=image.covariance,
+            sky_variance=(image.sky_noise / image.fluxes)[kept] ** 2,
+            photon_variance=image.photon_variance / image.fluxes[kept],
+        )
+        for image, sources in zip(images, stars, strict=True)
+    ]
+    return stacks, rejected
