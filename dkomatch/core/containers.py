@@ -13,6 +13,7 @@ from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceU
 from astropy.utils.masked import Masked
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.headers import celestial_wcs, header_value
 
 _IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 # The power that turns each kind of uncertainty into a variance.
@@ -155,8 +156,6 @@ def _blank(data: Any, mask: Any) -> Any:
 
 def _unwrap_hdu(hdu: Any, name: str) -> Pixels:
     """Return the parts of an image HDU."""
-    from dkomatch.core.headers import celestial_wcs
-
     if not hdu.shape:
         raise ValueError(f'{name} is an HDU without data. Give the extension with the image.')
     check_limit('max_image_pixels', math.prod(hdu.shape), name)
@@ -174,10 +173,7 @@ def _unwrap_hdu(hdu: Any, name: str) -> Pixels:
 
 def _header_unit(header: fits.Header) -> u.UnitBase | None:
     """Return the unit in ``BUNIT``, if astropy knows it."""
-    try:
-        unit = u.Unit(str(header.get('BUNIT') or '?'), parse_strict='silent')
-    except fits.VerifyError:
-        return None
+    unit = u.Unit(str(header_value(header, 'BUNIT') or '?'), parse_strict='silent')
     return None if isinstance(unit, u.UnrecognizedUnit) else unit
 
 

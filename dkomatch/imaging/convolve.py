@@ -148,8 +148,8 @@ class _Job:
         if self.output.variance is not None:
             self.output.variance[tile] = self.source.variance[tile]
 
-    # Lattices without a good pixel divide by zero, and the wildest values overflow to inf.
-    @np.errstate(divide='ignore', invalid='ignore', over='ignore')
+    # Values near the largest float may overflow, and are then flagged by being infinite.
+    @np.errstate(invalid='ignore', over='ignore')
     def convolve(self, cell: Cell, tile: Box) -> None:
         """Work out one tile of each output."""
         region = tile.grown(_halo(self.half)).clipped(self.source.data.shape)

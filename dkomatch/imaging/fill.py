@@ -29,6 +29,8 @@ def fill_reach(depth: int) -> int:
     return int(_LATTICE[-1]) * _strides(depth)[-1]
 
 
+# A lattice without a good pixel divides by zero, and is then passed over.
+@np.errstate(divide='ignore', invalid='ignore', over='ignore')
 def fill_bad(
     values: FloatArray, bad: BoolArray, part: tuple[slice, slice], depth: int, *, sloped: bool
 ) -> None:

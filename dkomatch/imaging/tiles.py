@@ -10,8 +10,9 @@ from scipy import fft
 
 from dkomatch.core.types import Shape
 
-# Tiles of this side, with their spectra, stay in a core's own cache.
-_CACHED_SIDE = 384
+# Tiles of this shape, with their spectra, stay in a core's own cache. Rows are contiguous in
+# memory, so wide tiles are read and written faster than square ones.
+_CACHED_SHAPE = (256, 768)
 # With large kernels it matters more that the overlap is a small part of the tile.
 _SIDES_PER_KERNEL = 4
 
@@ -46,14 +47,14 @@ class Box(NamedTuple):
 
 def split(box: Box, kernel_shape: Shape) -> Iterator[Box]:
     """Cut a rectangle into tiles that, with the kernel's overlap, are quick to transform."""
-    sides = (_split_side(side, size) for side, size in zip(box, kernel_shape, strict=True))
+    sides = map(_split_side, box, kernel_shape, _CACHED_SHAPE)
     return itertools.starmap(Box, itertools.product(*sides))
 
 
-def _split_side(side: slice, kernel_size: int) -> list[slice]:
+def _split_side(side: slice, kernel_size: int, cached: int) -> list[slice]:
     """Cut one side into the fewest pieces, all but the last of one fast length."""
     length, overlap = side.stop - side.start, kernel_size - 1
-    count = math.ceil(length / (max(_CACHED_SIDE, _SIDES_PER_KERNEL * kernel_size) - overlap))
+    count = math.ceil(length / (max(cached, _SIDES_PER_KERNEL * kernel_size) - overlap))
     step = fft.next_fast_len(math.ceil(length / count) + overlap, real=True) - overlap
     return [slice(at, min(at + step, side.stop)) for at in range(side.start, side.stop, step)]
 
