@@ -112,6 +112,12 @@ class PlaneGrid:
         """The middle of the grid."""
         return float(self.x[0] + self.x[-1]) / 2, float(self.y[0] + self.y[-1]) / 2
 
+    @property
+    def frame_shape(self) -> Shape | None:
+        """The frame, if the outer nodes lie as far from its far edges as from its near ones."""
+        ny, nx = (round(nodes[-1] + max(nodes[0], 0)) + 1 for nodes in (self.y, self.x))
+        return (ny, nx) if min(nx, ny) > 1 and min(len(self.x), len(self.y)) > 1 else None
+
     def __call__(self, x: float, y: float) -> FloatArray:
         """Return the blend at a position; beyond the outer nodes, that at the nearest edge."""
         weights = np.outer(blend_weights(self.y, y), blend_weights(self.x, x)).ravel()
