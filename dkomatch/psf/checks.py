@@ -1,5 +1,7 @@
 """What can be wrong with the pixels of a PSF, and where its centre is."""
 
+import math
+from numbers import Real
 from typing import Any
 
 import astropy.units as u
@@ -20,8 +22,12 @@ _FLAT_WITHIN_OF_PEAK = 0.02
 # Standard deviations by which a pedestal or a bright border must stand out of the noise.
 _SIGNIFICANCE = 4.0
 _LEAST_SIDE = 5
-#: A border that is brighter than this share of the peak cuts off wings that matter.
-BRIGHT_BORDER = 0.01
+# A star that is farther from the middle than this share of the side is not centred.
+_STRAY_PEAK = 0.25
+# The peak of an even stamp is the centroid of what lies above this share of its height.
+_TOP = 0.7
+# A border that is brighter than this share of the peak cuts off wings that matter.
+_BRIGHT_BORDER = 0.01
 
 
 def check_pixels(data: Any, name: str) -> FloatArray:
@@ -74,6 +80,15 @@ def check_angle(name: str, value: Any) -> u.Quantity:
     return arcsec * u.arcsec
 
 
+def check_rotation(name: str, value: Any) -> float:
+    """Return an angle in degrees."""
+    is_angle = isinstance(value, u.Quantity) and value.unit.is_equivalent(u.deg)
+    degrees = value.to_value(u.deg) if is_angle else value
+    if not isinstance(degrees, Real) or not math.isfinite(degrees):
+        raise ValueError(f'{name} must be one finite angle in degrees, but is {value!r}.')
+    return float(degrees)
+
+
 def remove_pedestal(array: FloatArray, name: str) -> FloatArray:
     """Subtract a flat floor that holds much of the flux, with a warning."""
     level = _flat_level(array)
@@ -94,13 +109,38 @@ def border_brightness(array: FloatArray) -> float:
     if array.size == 1:
         return 0.0
     border = _ring(array, 0)
-    if border.max() < BRIGHT_BORDER * array.max():
+    if border.max() < _BRIGHT_BORDER * array.max():
         return 0.0
     # Three neighbours must agree, so that one hot pixel does not count.
     brightest = ndimage.median_filter(border, 3, mode='wrap').max()
     floor = max(_flat_level(array), 0)
     excess = brightest - floor - _SIGNIFICANCE * border_noise(array)
     return max(float(excess / (array.max() - floor)), 0.0)
+
+
+def warn_of_cut_wings(brightness: float, name: str) -> None:
+    """Warn if the result of `border_brightness` shows that the stamp is too small."""
+    if brightness > _BRIGHT_BORDER:
+        warn(
+            f'The stamp of {name} cuts off bright wings: its border reaches {brightness:.1%} of '
+            f'the peak, and should stay under {_BRIGHT_BORDER:.0%}. Light outside it is not '
+            'matched. Use a larger stamp.',
+            PSFWarning,
+        )
+
+
+def warn_of_stray_peak(array: FloatArray, name: str) -> None:
+    """Warn if the bright part of a stamp is far from its middle."""
+    rows, columns = np.nonzero(array > array.max() / 2)
+    ny, nx = array.shape
+    dx, dy = columns.mean() - nx // 2, rows.mean() - ny // 2
+    if max(abs(dx) / nx, abs(dy) / ny) > _STRAY_PEAK:
+        warn(
+            f'{name} must have its star near the middle of its {nx} x {ny} pixels, but is '
+            f'brightest ({dx:+.0f}, {dy:+.0f}) px from there, and its kernel will shift the image. '
+            'Centre the star. If this is an image of the sky, make its PSF with build_epsf.',
+            PSFWarning,
+        )
 
 
 def find_centre(array: FloatArray) -> tuple[float, float]:
@@ -120,9 +160,9 @@ def core_width(array: FloatArray) -> float:
 def _find_peak(array: FloatArray) -> FloatArray:
     """Return the sub-pixel ``(x, y)`` of the peak: the centroid of the top, lightly smoothed."""
     smooth = ndimage.gaussian_filter(array, 1, mode='constant')
-    labels, _ = ndimage.label(smooth > 0.7 * smooth.max())
+    labels, _ = ndimage.label(smooth > _TOP * smooth.max())
     top = labels == labels.flat[smooth.argmax()]
-    return np.array(ndimage.center_of_mass(top * (smooth - 0.7 * smooth.max()))[::-1])
+    return np.array(ndimage.center_of_mass(top * (smooth - _TOP * smooth.max()))[::-1])
 
 
 def _ring(array: FloatArray, depth: int) -> FloatArray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
@@ -106,6 +106,8 @@ class PSF:
         self._border_brightness = checks.border_brightness(self.data)
         #: The sky coordinates of the samples, if a file or an NDData gave them.
         self._wcs: Any = None
+        #: The file that it was read from, which no output may replace.
+        self._path: Path | None = None
 
     def __repr__(self) -> str:
         scale = 'unknown scale' if self.pixel_scale is None else f'{self.pixel_scale:.5g}'
@@ -172,7 +174,7 @@ class PSF:
             Odd-sized and of unit sum, with the star in its middle.
         """
         scale = None if pixel_scale is None else checks.check_angle('pixel_scale', pixel_scale)
-        turn = rotation_matrix(check_rotation('rotation', rotation))
+        turn = rotation_matrix(checks.check_rotation('rotation', rotation))
         return self._stamp(scale, self.name or 'The PSF', turn).array
 
     @property
@@ -254,15 +256,6 @@ class _AngularProfile(PSF):
             )
         step = float(scale.value / self.pixel_scale.value)
         return Pixels(step, step, step)
-
-
-def check_rotation(name: str, value: Any) -> float:
-    """Return an angle in degrees."""
-    is_angle = isinstance(value, u.Quantity) and value.unit.is_equivalent(u.deg)
-    degrees = value.to_value(u.deg) if is_angle else value
-    if not isinstance(degrees, Real) or not math.isfinite(degrees):
-        raise ValueError(f'{name} must be one finite angle in degrees, but is {value!r}.')
-    return float(degrees)
 
 
 def _draw_profile(

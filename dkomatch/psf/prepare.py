@@ -4,19 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 from astropy.io import fits
 
 from dkomatch.core import headers
 from dkomatch.core.errors import PSFWarning, warn
-from dkomatch.core.stamps import Stamp
-from dkomatch.core.types import FloatArray
-from dkomatch.psf.checks import BRIGHT_BORDER, check_angle
+from dkomatch.core.stamps import Stamp, resize
+from dkomatch.core.types import FloatArray, Shape
+from dkomatch.psf.checks import check_angle, warn_of_cut_wings, warn_of_stray_peak
 from dkomatch.psf.convert import to_psf_or_field
 from dkomatch.psf.model import PSF
-
-# A turn of this many radians changes no PSF measurably, and is not worth an interpolation.
-_SAME_DIRECTION_WITHIN = 2e-3
+from dkomatch.psf.orientation import describe_turn, turn_between
 
 
 def as_psf(obj: Any, name: str) -> PSF:
@@ -32,14 +29,9 @@ def prepare_stamps(
     psfs = [as_psf(obj, name) for obj, name in zip(objs, names, strict=True)]
     scale = common_scale(psfs, pixel_scale)
     stamps = [psf._stamp(scale, name) for psf, name in zip(psfs, names, strict=True)]
-    for psf, name in zip(psfs, names, strict=True):
-        if psf._border_brightness > BRIGHT_BORDER:
-            warn(
-                f'The stamp of {name} cuts off bright wings: its border reaches '
-                f'{psf._border_brightness:.1%} of the peak, and should stay under '
-                f'{BRIGHT_BORDER:.0%}. Light outside it is not matched. Use a larger stamp.',
-                PSFWarning,
-            )
+    for psf, stamp in zip(psfs, stamps, strict=True):
+        warn_of_cut_wings(psf._border_brightness, stamp.name)
+        warn_of_stray_peak(stamp.array, stamp.name)
     return stamps, scale
 
 
@@ -48,67 +40,48 @@ def common_scale(psfs: Sequence[PSF], pixel_scale: Any = None) -> u.Quantity | N
     if pixel_scale is not None:
         return check_angle('pixel_scale', pixel_scale)
     scales = [psf._detector_scale for psf in psfs]
-    return max((scale for scale in scales if scale is not None), default=None)
+    scale = max((scale for scale in scales if scale is not None), default=None)
+    silent = [str(psf.name) for psf in psfs if psf._path and psf.pixel_scale is None]
+    if scale is not None and silent:
+        warn(
+            f'No pixel scale is stated for {", ".join(silent)}, so its pixels are taken to be '
+            f'those of the other PSFs, {scale:.5g}. If they are not, give its scale with '
+            'pixel_scale= in read_psf (--psf-pixel-scale).',
+            PSFWarning,
+        )
+    return scale
 
 
 def psf_for_image(psf: PSF, header: fits.Header | None) -> PSF:
     """Return a PSF at the pixel scale and roll angle of an image, noting what was done."""
-    turn = _turn_between(psf._wcs, header)
-    return regrid(psf, headers.pixel_scale(header), turn)
+    wcs = None if psf._wcs is None else headers.celestial_wcs(header)
+    return regrid(psf, headers.pixel_scale(header), turn_between(psf._wcs, wcs))
 
 
-def regrid(psf: PSF, scale: u.Quantity | None, turn: FloatArray) -> PSF:
-    """Return a PSF on pixels of that scale, turned by a matrix, noting what was done."""
+def regrid(psf: PSF, scale: u.Quantity | None, turn: FloatArray, shape: Shape | None = None) -> PSF:
+    """Return a PSF on pixels of that scale, turned by a matrix and cut or padded to a shape."""
     stamp = psf._stamp(scale, psf.name or 'The PSF', turn)
     moved = PSF(
-        stamp.array,
+        stamp.array if shape is None else resize(stamp.array, shape),
         pixel_scale=psf._detector_scale if scale is None else scale,
         oversampling=1,
         noise=stamp.noise,
         name=psf.name,
-        notes=[*psf.notes, *_describe_scale(psf, scale), *_describe_turn(turn)],
+        notes=[*psf.notes, *describe_sampling(psf, scale), *describe_turn(turn)],
     )
     # Resampling can surround a cut stamp with zeros.
-    moved._border_brightness = psf._border_brightness
+    moved._border_brightness = max(moved._border_brightness, psf._border_brightness)
     return moved
 
 
-def _turn_between(wcs: Any, header: fits.Header | None) -> FloatArray:
-    """Return the matrix, of unit area, from a PSF's axes to an image's."""
-    image_wcs = None if wcs is None else headers.celestial_wcs(header)
-    if image_wcs is None:
-        return np.eye(2)
-    turn = np.linalg.solve(_sky_axes(image_wcs), _sky_axes(wcs))
-    turn /= np.sqrt(abs(np.linalg.det(turn)))
-    whole = np.round(turn)
-    return whole if np.abs(turn - whole).max() < _SAME_DIRECTION_WITHIN else turn
-
-
-def _sky_axes(wcs: Any) -> FloatArray:
-    """Return how far east and north (rows) a step in x and in y (columns) goes."""
-    x, y = wcs.wcs.crpix - 1
-    sky = wcs.pixel_to_world([x, x + 1, x], [y, y, y + 1]).icrs
-    return np.array([offset.arcsec for offset in sky[0].spherical_offsets_to(sky[1:])])
-
-
-def _describe_scale(psf: PSF, scale: u.Quantity | None) -> list[str]:
-    """Say how the PSF's pixels were related to the image's."""
+def describe_sampling(psf: PSF, scale: u.Quantity | None) -> list[str]:
+    """Say how a PSF is put on pixels of that scale, beyond what its notes say."""
     if psf.pixel_scale is None:
-        return ["It states no pixel scale, so its detector's is taken to be the image's."]
+        return []
     if scale is None:
         return [f"The image states no pixel scale; the PSF's {psf._detector_scale:.5g} is taken."]
     pixels = psf._pixels(scale)
-    if pixels.step == 1 and not pixels.integrates:
+    if psf._detector_scale is None or (pixels.step == 1 and not pixels.integrates):
         return []
     action = 'integrated over' if pixels.integrates else 'sampled, not integrated, at'
     return [f'Its samples of {psf.pixel_scale:.5g} were {action} pixels of {scale:.5g}.']
-
-
-def _describe_turn(turn: FloatArray) -> list[str]:
-    """Say how the PSF was turned."""
-    is_mirrored = np.linalg.det(turn) < 0
-    degrees = np.degrees(np.arctan2(-turn[0, 1], turn[1, 1])) + 0.0
-    if not is_mirrored and abs(np.radians(degrees)) < _SAME_DIRECTION_WITHIN:
-        return []
-    action = 'mirrored in x, then turned' if is_mirrored else 'turned'
-    return [f'It was {action} by {degrees:.1f} degrees from +x towards +y.']

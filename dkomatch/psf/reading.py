@@ -1,6 +1,7 @@
 """Reading a PSF, or a field of them, from a FITS file."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -110,13 +111,13 @@ def read_psf_field(
     with open_fits(file) as hdus:
         index = None if hdu is None else find_hdu(hdus, hdu, file)
         reader = _choose_reader(hdus, index, name, plane)
-        return _read(reader, hdus[0].header, pixel_scale, oversampling, kind)
+        return _read(reader, hdus[0].header, file.expanduser(), pixel_scale, oversampling, kind)
 
 
 def from_hdus(obj: Any, name: str) -> PSFField:
     """Read an HDU or an HDUList that is in memory, as if from a file."""
     hdus = obj if isinstance(obj, fits.HDUList) else [obj]
-    return _read(_choose_reader(hdus, None, name, None), hdus[0].header, None, None, None)
+    return _read(_choose_reader(hdus, None, name, None), hdus[0].header)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +126,11 @@ class _Sampling:
 
     options: dict[str, Any]
     wcs: Any
+    path: Path | None
 
     def psf(self, samples: FloatArray) -> PSF:
         psf = PSF(samples, **self.options)
-        psf._wcs = self.wcs
+        psf._wcs, psf._path = self.wcs, self.path
         return psf
 
 
@@ -146,15 +148,18 @@ class _VaryingPSF:
 def _read(
     reader: Reader,
     primary: fits.Header,
-    pixel_scale: Any,
-    oversampling: float | None,
-    kind: str | None,
+    path: Path | None = None,
+    pixel_scale: Any = None,
+    oversampling: float | None = None,
+    kind: str | None = None,
 ) -> PSFField:
     """Read the samples, and settle their meaning from the arguments or else the header."""
     samples = reader.samples()
     if pixel_scale is None:
         scales = (headers.pixel_scale(header) for header in (reader.header, primary))
         pixel_scale = next((scale for scale in scales if scale is not None), None)
+    if pixel_scale is None:
+        reader.notes.append("It states no pixel scale, so the detector's is taken as the image's.")
     oversampling = reader.oversampling() if oversampling is None else oversampling
     kind = reader.kind() if kind is None else kind
     example = samples.samples(*samples.middle) if isinstance(samples, Variation) else samples
@@ -166,7 +171,7 @@ def _read(
         'name': reader.name,
         'notes': (_describe(reader, oversampling, kind), *reader.notes),
     }
-    sampling = _Sampling(options, headers.celestial_wcs(reader.header))
+    sampling = _Sampling(options, headers.celestial_wcs(reader.header), path)
     if not isinstance(samples, Variation):
         return ConstantField(sampling.psf(samples), name=reader.name)
     function = _VaryingPSF(samples, sampling)

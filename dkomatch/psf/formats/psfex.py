@@ -1,6 +1,5 @@
 """PSFEx models: images that are the coefficients of a polynomial in the position."""
 
-import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +22,8 @@ _HIGHEST_DEGREE = 10
 _PIXEL_AXIS = re.compile(r'([XY])[A-Z]*_IMAGE(_DBL)?')
 # The stars of the fit lie within half a POLSCAL of POLZERO.
 _FARTHEST_TRUSTED = 0.75
+# The share of POLSCAL by which the first star may lie from the frame's first pixel.
+_WIDEST_BARE_MARGIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class _Variable:
     zero: float
     scale: float
     group: int
+
+    @property
+    def frame_side(self) -> int:
+        """The frame's length, if the stars begin near its first pixel and so fill it; else 0."""
+        fills_frame = abs(self.zero / self.scale - 0.5) < _WIDEST_BARE_MARGIN
+        return round(2 * self.zero) + 1 if fills_frame and self.scale < 2**31 else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +95,8 @@ class PSFExReader(Reader):
         if len(powers) == 1 or not by_axis:
             return np.array(coefficients[0])
         x, y = (by_axis[axis].zero if axis in by_axis else 0.0 for axis in (0, 1))
-        ends = [by_axis[axis].zero + by_axis[axis].scale / 2 for axis in (1, 0) if axis in by_axis]
-        is_frame = len(ends) == 2 and all(0 < end < math.inf for end in ends)
-        shape = tuple(math.ceil(end) + 1 for end in ends) if is_frame else None
+        sides = [by_axis[axis].frame_side if axis in by_axis else 0 for axis in (1, 0)]
+        shape = tuple(sides) if all(sides) else None
         return Variation(_Polynomial(coefficients, powers, variables, self.name), (x, y), shape)
 
     def oversampling(self) -> float:

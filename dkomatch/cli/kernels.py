@@ -1,0 +1,108 @@
+"""``dkomatch kernels``: PSF files in, kernels out."""
+
+import argparse
+from typing import Any
+
+from dkomatch.cli import options
+from dkomatch.cli.psf_options import add_psf_options, parse_scale, read_psfs
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.psf.prepare import describe_sampling
+from dkomatch.workflows.kernels import PYPHER_REGULARIZATION, write_kernels
+from dkomatch.workflows.methods import make_matcher
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.add_argument('psfs', nargs='+', metavar='PSF', help='a PSF file for each image')
+    parser.add_argument(
+        '--output', default='kernels.fits', metavar='FILE', help='default: kernels.fits'
+    )
+    options.add_overwrite_option(parser)
+    options.add_method_options(parser)
+    options.add_target_option(parser)
+    parser.add_argument(
+        '--pixel-scale',
+        type=parse_scale,
+        metavar='ARCSEC',
+        help="that of the images and the kernels (default: the coarsest detector's)",
+    )
+    parser.add_argument(
+        '--angles',
+        type=float,
+        nargs='+',
+        metavar='DEG',
+        help='turn each PSF first, from +x towards +y',
+    )
+    _add_pypher_options(parser)
+    add_psf_options(parser)
+
+
+def _add_pypher_options(parser: argparse.ArgumentParser) -> None:
+    """Add PyPHER's options, in its own spelling."""
+    group = parser.add_argument_group("PyPHER's options", 'The PSFs are the source and the target.')
+    group.add_argument(
+        '--single-kernel',
+        action='store_true',
+        help='write only the kernel from source to target, in the primary HDU',
+    )
+    for role in ('source', 'target'):
+        group.add_argument(
+            f'-{role[0]}', f'--angle_{role}', type=float, metavar='DEG', help=f'turn the {role}'
+        )
+    group.add_argument(
+        '-r',
+        '--reg_fact',
+        type=float,
+        metavar='R',
+        help=f'the regularisation; implies --method pypher (default: {PYPHER_REGULARIZATION:g})',
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Write the kernels, and print what was assumed and how well they match."""
+    matcher, angles = _matcher(arguments), _angles(arguments)
+    psfs = read_psfs(arguments.psfs, arguments)
+    matcher = write_kernels(
+        psfs,
+        arguments.output,
+        method=matcher,
+        target=options.parse_target(arguments.target),
+        pixel_scale=arguments.pixel_scale,
+        angles=angles,
+        single_kernel=arguments.single_kernel,
+        overwrite=arguments.overwrite,
+    )
+    for psf in psfs:
+        print(f'{psf.name}:', *psf.notes, *describe_sampling(psf, matcher.pixel_scale_))
+    print(matcher.summary())
+    scale = '' if matcher.pixel_scale_ is None else f', for pixels of {matcher.pixel_scale_:.5g}'
+    print(f'Wrote {arguments.output}{scale}.')
+
+
+def _matcher(arguments: argparse.Namespace) -> BasePSFMatcher:
+    """Make the matcher that ``--method``, ``--tolerance`` and ``--reg_fact`` describe."""
+    method, regularization = arguments.method, arguments.reg_fact
+    if method == 'pypher' and regularization is None:
+        regularization = PYPHER_REGULARIZATION
+    if regularization is None:
+        return make_matcher(method, arguments.tolerance)
+    matcher = make_matcher(method or 'pypher', arguments.tolerance)
+    if 'regularization' not in matcher.get_params():
+        raise ValueError(
+            f'--method {method} has no regularisation to set to {regularization:g}. Leave out '
+            '--reg_fact, or use --method pypher.'
+        )
+    return matcher.set_params(regularization=regularization)
+
+
+def _angles(arguments: argparse.Namespace) -> Any:
+    """Return the angles, from our option or from PyPHER's two."""
+    pair = (arguments.angle_source, arguments.angle_target)
+    if pair == (None, None):
+        return arguments.angles
+    if arguments.angles is not None or len(arguments.psfs) != 2:
+        raise ValueError(
+            '--angle_source and --angle_target are for exactly two PSF files, and in place of '
+            '--angles. Give --angles alone, with one angle for each file.'
+        )
+    return [angle or 0.0 for angle in pair]

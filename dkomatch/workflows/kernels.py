@@ -1,0 +1,160 @@
+"""From PSF files to a file of kernels."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from dkomatch.core.errors import PSFWarning, warn
+from dkomatch.core.headers import header_text
+from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.core.types import PathLike
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.pypher import PypherMatcher
+from dkomatch.psf.checks import check_rotation
+from dkomatch.psf.model import PSF
+from dkomatch.psf.orientation import turn_between
+from dkomatch.psf.prepare import as_psf, common_scale, regrid
+from dkomatch.psf.reading import read_psf
+from dkomatch.psf.resample import rotation_matrix
+from dkomatch.workflows.methods import make_matcher
+
+#: The default of PyPHER's command. `PypherMatcher` has the paper's, which is ten times larger.
+PYPHER_REGULARIZATION = 1e-4
+
+
+def write_kernels(
+    psfs: Sequence[Any],
+    output: PathLike,
+    *,
+    method: str | BasePSFMatcher | None = None,
+    target: Any = None,
+    pixel_scale: Any = None,
+    angles: Sequence[Any] | None = None,
+    single_kernel: bool = False,
+    overwrite: bool = False,
+) -> BasePSFMatcher:
+    """
+    Match PSFs and write their kernels, as ``dkomatch kernels`` does.
+
+    Parameters
+    ----------
+    psfs : sequence of path-like or PSF
+        Files for `read_psf`, or anything that `BasePSFMatcher.fit` takes.
+    output : path-like
+        The FITS file to write.
+    method : str or BasePSFMatcher, optional
+        By default ``'auto'``. With ``'pypher'`` or a `PypherMatcher`, PyPHER's conventions hold:
+        the last PSF is the target, and gives the kernels their pixel scale and shape.
+        ``'pypher'`` has PyPHER's regularisation too, 1e-4.
+    target : path-like or PSF, optional
+        A fixed PSF that all must reach.
+    pixel_scale : `~astropy.units.Quantity` or float, optional
+        That of the images, and so of the kernels. By default the coarsest detector's.
+    angles : sequence of float, optional
+        Degrees by which each of ``psfs`` is turned first, from +x towards +y, as in PyPHER.
+    single_kernel : bool, optional
+        Match the first PSF to the second or to ``target``, and write that kernel alone in the
+        primary HDU, as PyPHER does. Otherwise the file is that of `BasePSFMatcher.write`.
+    overwrite : bool, optional
+        Whether to replace ``output``. An input is never replaced.
+
+    Returns
+    -------
+    BasePSFMatcher
+        The fitted matcher.
+    """
+    _check_counts(psfs, target, angles, single_kernel)
+    matcher = make_matcher(method)
+    if method == 'pypher':
+        matcher.set_params(regularization=PYPHER_REGULARIZATION)
+    inputs = [_load(psf, f'psf{number}') for number, psf in enumerate(psfs, 1)]
+    fixed = [] if target is None else [_load(target, 'target')]
+    paths = [psf._path for psf in inputs + fixed if psf._path]
+    check_outputs([output], paths, overwrite=overwrite)
+    if angles is None:
+        _warn_of_roll(inputs)
+
+    is_pypher = isinstance(matcher, PypherMatcher) and matcher.target_index is None
+    last_is_target = target is None and (single_kernel or is_pypher)
+    if last_is_target and pixel_scale is None:
+        pixel_scale = inputs[-1]._detector_scale
+    scale = common_scale(inputs + fixed, pixel_scale)
+    placed = _place(inputs, scale, angles, crop=is_pypher and last_is_target)
+    if last_is_target and single_kernel:
+        fixed = [placed.pop()]
+    elif last_is_target:
+        matcher.set_params(target_index=len(placed) - 1)
+
+    names = [psf.name or f'psf{number}' for number, psf in enumerate(placed, 1)]
+    matcher.fit(*placed, target=fixed[0] if fixed else None, pixel_scale=scale, names=names)
+    if single_kernel:
+        _write_single_kernel(matcher, fixed[0].name or 'the target', output)
+    else:
+        matcher.write(output, overwrite=overwrite)
+    return matcher
+
+
+def _check_counts(psfs: Any, target: Any, angles: Any, single_kernel: bool) -> None:
+    """Refuse numbers of PSFs and angles that do not go together."""
+    if isinstance(psfs, str | os.PathLike):
+        raise TypeError(f'psfs must be a list of files or PSFs, but is {psfs!r} alone.')
+    count = len(psfs) + (target is not None)
+    if count < 2:
+        raise ValueError(
+            f'Kernels need two PSFs or more, or one and a target (--target), but got {count}.'
+        )
+    if single_kernel and count > 2:
+        raise ValueError(
+            f'A single kernel joins one source and one target, but there are {count} PSFs. Give '
+            'two, or leave out single_kernel (--single-kernel).'
+        )
+    if angles is not None and np.shape(angles) != (len(psfs),):
+        raise ValueError(
+            f'angles (--angles) must hold one angle for each of the {len(psfs)} PSFs, but is '
+            f'{angles}.'
+        )
+
+
+def _load(psf: Any, name: str) -> PSF:
+    """Read a file, or convert an object."""
+    return read_psf(psf) if isinstance(psf, str | os.PathLike) else as_psf(psf, name)
+
+
+def _warn_of_roll(psfs: Sequence[PSF]) -> None:
+    """Warn if the PSFs' own coordinates show that their axes differ."""
+    oriented = [psf for psf in psfs if psf._wcs is not None]
+    for psf in oriented[1:]:
+        if not np.array_equal(turn_between(psf._wcs, oriented[0]._wcs), np.eye(2)):
+            warn(
+                f'The WCS of {psf.name} is turned or mirrored against that of {oriented[0].name}, '
+                'but the PSFs are matched as they are stored. Give angles (--angles) that bring '
+                'them to the axes of the images, or zeros if they are there already.',
+                PSFWarning,
+            )
+
+
+def _place(psfs: Sequence[PSF], scale: Any, angles: Any, *, crop: bool) -> list[PSF]:
+    """Turn the PSFs and put them on one scale, and with ``crop`` on the last one's shape."""
+    degrees = [0] * len(psfs) if angles is None else angles
+    turns = [rotation_matrix(check_rotation('angles', angle)) for angle in degrees]
+    last = regrid(psfs[-1], scale, turns[-1])
+    shape = last.data.shape if crop else None
+    others = zip(psfs[:-1], turns[:-1], strict=True)
+    return [*(regrid(psf, scale, turn, shape) for psf, turn in others), last]
+
+
+def _write_single_kernel(matcher: BasePSFMatcher, target_name: str, output: PathLike) -> None:
+    """Write one kernel, with its scale in the CD matrix where PyPHER's users look for it."""
+    hdu = fits.PrimaryHDU(matcher.kernel_arrays_[0])
+    if matcher.pixel_scale_ is not None:
+        degrees = matcher.pixel_scale_.to_value(u.deg)
+        hdu.header.update(CD1_1=degrees, CD1_2=0.0, CD2_1=0.0, CD2_2=degrees)
+    hdu.header['MISMATCH'] = matcher.quality_.mismatch, 'share of a star that is not matched'
+    for line in (f'From {matcher.psf_names_[0]}', f'to {target_name}', f'by dkomatch {matcher!r}'):
+        hdu.header.add_history(header_text(line))
+    with atomic_output(output) as temporary:
+        hdu.writeto(temporary, checksum=True)
