@@ -103,7 +103,8 @@ def _check_shape(shape: Any) -> None:
 
 def _draw_stars(count: Any, shape: Shape, rng: np.random.Generator) -> Table:
     x, y = spread_positions(check_integer('stars', count, minimum=0), shape, rng).T
-    return Table([x, y, np.exp(rng.uniform(*np.log(_FLUX_RANGE), len(x)))], names=_COLUMNS)
+    low, high = np.log(_FLUX_RANGE)
+    return Table([x, y, np.exp(rng.uniform(low, high, len(x)))], names=_COLUMNS)
 
 
 def _check_stars(stars: Any) -> Table:

@@ -15,12 +15,12 @@ class DeltaBasisMatcher(OneKernelMatcher, name='delta'):
     r"""
     Match with one kernel whose pixels are fitted by least squares.
 
-    The kernel :math:`k` solves
+    The kernel :math:`k` has unit sum, and minimises
 
-    .. math:: (M^T M + \lambda H^T H) \, k = M^T T
+    .. math:: \|M k - T\|^2 + \lambda \|H k\|^2
 
-    and is then scaled to unit sum. :math:`M` convolves with the source, :math:`T` is the target
-    and :math:`H` the discrete Laplacian (Bramich 2008; Becker et al. 2012).
+    where :math:`M` convolves with the source, :math:`T` is the target and :math:`H` the
+    discrete Laplacian (Bramich 2008; Becker et al. 2012).
 
     Parameters
     ----------

@@ -133,6 +133,7 @@ def _draw_profile(axes: Any, profiles: list[tuple[FloatArray, FloatArray]], inde
         axes.plot(radius, other, color=style.GREY, linewidth=0.8)
     axes.fill_between(radius, mean - scatter, mean + scatter, alpha=0.15, linewidth=0, **look)
     axes.plot(radius, mean, linewidth=1.8, **look)
-    limit = 2 * max(_PROFILE_FAINTEST, *(np.max(np.abs(m) + s) for m, s in profiles))
+    limit = 2 * np.abs(profiles).sum(axis=1).max(initial=_PROFILE_FAINTEST)
     axes.set(xlim=(0, radius[-1]), ylim=(-limit, limit))
+    axes.locator_params('x', nbins=6, integer=True, steps=[1, 2, 5, 10])
     axes.tick_params(labelsize='small')

@@ -101,7 +101,7 @@ def plot_tradeoff(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Fig
     Draw each method's mismatch against its broadening; the lower left corner is best.
 
     A `~dkomatch.DualKernelMatcher` adds the curve of the solutions that it chose from. An open
-    marker is a kernel that rings, with a negative weight over 0.5.
+    marker is a kernel that rings, with a negative weight :math:`W_-` over 0.5.
 
     Parameters
     ----------
@@ -125,7 +125,8 @@ def plot_tradeoff(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Fig
         marker = {'marker': _MARKERS[index % len(_MARKERS)], 'markersize': 8, 'color': colour}
         point = quality.broadening, max(quality.mismatch, _EXACT)
         handles += axes.plot(*point, ls='', fillstyle='none' if rings else 'full', **marker)
-        labels.append(style.method_text(label) + (' (rings)' if rings else ''))
+        note = f', $W_-$ = {quality.negative_weight:.1f}' if rings else ''
+        labels.append(style.method_text(label) + note)
         curve = getattr(matcher, 'tradeoff_', None)
         if curve is not None and len(curve) > 1:
             curve = curve[np.argsort(curve['penalty'])]

@@ -17,6 +17,7 @@ _ROW_HEIGHT = 1.9
 _BOTTOM_HEIGHT = 2.5
 _MARGIN_HEIGHT = 0.6
 _MOST_ROWS = 5
+_NAMES_ON_ONE_LINE = 24
 # In percent of the peak. A smaller residual is rounding, and is not blown up to fill the scale.
 _LEAST_RANGE = 1e-4
 
@@ -74,7 +75,7 @@ def _draw_rows(area: Any, view: MatchView) -> None:
             image = style.show_stamp(axes, stamp / np.abs(stamp).max(), side, norm=norm)
         _outline(left, psf, side)
         _outline(right, matched, side)
-        left.set_ylabel(view.names[row])
+        left.set_ylabel(view.names[row], size='small')
         if is_identity(kernel):
             style.annotate(centre, 'identity')
     for axes, title in zip(grid[0], ('PSF', 'Kernel', 'PSF ⊗ kernel'), strict=True):
@@ -102,7 +103,8 @@ def _draw_difference(area: Any, view: MatchView) -> None:
     first, second = (view.names[index] for index in view.worst_pair)
     left.set_title('Difference (% of peak)', size='medium')
     left.set(xlabel=style.OFFSET_LABEL)
-    left.set_ylabel(f'{first} −\n{second}' if len(first + second) > 20 else f'{first} − {second}')
+    gap = '\n' if len(first + second) > _NAMES_ON_ONE_LINE else ' '
+    left.set_ylabel(f'{first} −{gap}{second}', size='small')
 
     x, shown = offsets((side, side))[0][0], resize(residual, (side, side))
     right.axhline(0, color=style.GREY, linewidth=0.8)

@@ -15,13 +15,14 @@ if TYPE_CHECKING:
 
 # In inches.
 _SIDE_WIDTH = 7.4
-_TEXT_HEIGHT = 1.8
+_TEXT_HEIGHT = 1.9
 _MAPS_HEIGHT = 2.8
-_CUTOUTS_HEIGHT = 5.0
+_CUTOUTS_HEIGHT = 4.6
 # The flux ratio of two cutouts is taken from their pixels above this share of the peak.
 _BRIGHT = 0.05
 # The cutouts' colour scale is linear up to this many times the noise.
-_LINEAR_SIGMAS = 5
+_LINEAR_SIGMAS = 2
+_MOST_DECADES = 4
 _SIGMA_PER_MAD = 1.4826
 
 
@@ -44,11 +45,13 @@ def plot_report(
     )
     if len(heights) == 1:
         figure = style.open_figure(Figure(), PANEL_WIDTH, panel_height(view) + _TEXT_HEIGHT)
-        panel, *parts = figure.subfigures(2, height_ratios=[panel_height(view), _TEXT_HEIGHT])
+        panel, *parts = _stack(figure, [panel_height(view), _TEXT_HEIGHT])
     else:
         height = max(panel_height(view), sum(heights))
         figure = style.open_figure(Figure(), PANEL_WIDTH + _SIDE_WIDTH, height)
-        left, right = figure.subfigures(1, 2, width_ratios=[PANEL_WIDTH, _SIDE_WIDTH])
+        left, right = figure.subfigures(
+            1, 2, squeeze=False, width_ratios=[PANEL_WIDTH, _SIDE_WIDTH]
+        )[0]
         (panel,), parts = _stack(left, [panel_height(view)], height), _stack(right, heights, height)
     draw_panel(panel, view)
     _draw_quality(parts[0], matcher, in_cells=cells is not None)
@@ -59,9 +62,10 @@ def plot_report(
     return figure
 
 
-def _stack(area: Any, heights: list[float], total: float) -> list[Any]:
+def _stack(area: Any, heights: list[float], total: float = 0) -> list[Any]:
     """Split an area from the top into parts of the given heights, and leave the rest empty."""
-    grid = area.add_gridspec(len(heights) + 1, 1, height_ratios=[*heights, total - sum(heights)])
+    ratios = [*heights, total - sum(heights)] if total > sum(heights) else heights
+    grid = area.add_gridspec(len(ratios), 1, height_ratios=ratios)
     return [area.add_subfigure(grid[row]) for row in range(len(heights))]
 
 
@@ -95,8 +99,6 @@ def _draw_cutouts(
     area: Any, view: MatchView, before: Sequence[FloatArray], after: Sequence[FloatArray]
 ) -> None:
     """Draw two of the images and their difference, without their skies and on one flux scale."""
-    from matplotlib.colors import SymLogNorm
-
     # The worst pair may include a fixed target, which has no image.
     pair = list(view.worst_pair if max(view.worst_pair) < len(before) else range(len(before))[:2])
     ny, nx = np.min([np.shape(cutout) for cutout in (*before, *after)], axis=0)
@@ -107,11 +109,7 @@ def _draw_cutouts(
         rows[:, 1] *= ratio
         rows = np.concatenate([rows, rows[:, :1] - rows[:, 1:]], axis=1)
         titles = [titles[0], f'{titles[1]} × {ratio:.3g}', 'Difference']
-    values = np.abs(rows[0][np.isfinite(rows[0])])
-    peak = values.max(initial=0) or 1
-    noise = _SIGMA_PER_MAD * np.median(values) if values.size else 0
-    linear = 10 ** np.ceil(np.log10(np.clip(_LINEAR_SIGMAS * noise, 1e-4 * peak, 0.01 * peak)))
-    norm = SymLogNorm(linear, linscale=0.6, vmin=-peak, vmax=peak)
+    norm = _cutout_scale(rows[1])
     grid = area.subplots(2, len(titles), squeeze=False, subplot_kw={'xticks': [], 'yticks': []})
     for axes, cutout in zip(grid.flat, rows.reshape(-1, ny, nx), strict=True):
         axes.set_facecolor(style.GREY)
@@ -123,6 +121,17 @@ def _draw_cutouts(
     for axes, label in zip(grid[:, 0], ('Before', 'After'), strict=True):
         axes.set_ylabel(label, size='large')
     area.colorbar(image, ax=grid, label='Above the sky', shrink=0.85, aspect=28)
+
+
+def _cutout_scale(cutouts: FloatArray) -> Any:
+    """Return a colour scale that shows both the stars and what is just above the noise."""
+    from matplotlib.colors import SymLogNorm
+
+    values: FloatArray = np.abs(cutouts[np.isfinite(cutouts)])
+    peak = values.max(initial=0) or 1
+    noise = _SIGMA_PER_MAD * np.median(values) if values.size else 0
+    linear = np.clip(_LINEAR_SIGMAS * noise, peak / 10**_MOST_DECADES, peak / 10)
+    return SymLogNorm(10 ** np.round(np.log10(linear)), linscale=0.6, vmin=-peak, vmax=peak)
 
 
 def _without_sky(cutout: FloatArray) -> FloatArray:

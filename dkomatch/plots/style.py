@@ -92,5 +92,6 @@ def annotate(axes: Any, text: str) -> None:
 
 
 def percent(share: float) -> str:
-    """Write a share as a percentage with two significant digits."""
-    return f'{float(f"{100 * share:.2g}"):g}%' if share >= 1e-6 else '0%'
+    """Write a share as a percentage, with two significant digits but at most three decimals."""
+    decimals = sum(share < limit for limit in (0.1, 0.01, 0.001))
+    return f'{share:.{decimals}%}'

@@ -28,7 +28,7 @@ def kernel_shape(kernel_size: int | None, stamp_shape: Shape, largest_default: i
 def solve_delta_basis(
     source: FloatArray, target: FloatArray, shape: Shape, regularization: float
 ) -> FloatArray:
-    """Minimise ``|source * K - target|² + λ |∇²K|²``, with λ relative to the two terms' traces."""
+    """Minimise ``|source * K - target|² + λ |∇²K|²`` for a kernel of unit sum."""
     from scipy import sparse
 
     size = shape[0] * shape[1]
@@ -38,7 +38,8 @@ def solve_delta_basis(
     roughness = (laplacian.T @ laplacian).tocoo()
     weight = regularization * normal.trace() / roughness.diagonal().sum()
     normal[roughness.row, roughness.col] += weight * roughness.data
-    return _solve(normal, _correlate(source, target, shape).ravel()).reshape(shape)
+    right = _correlate(source, target, shape).reshape(1, size)
+    return _solve_for_unit_sums(normal, right).reshape(shape)
 
 
 def solve_cross_convolution(psfs: FloatArray, shape: Shape, regularization: float) -> FloatArray:
@@ -54,10 +55,7 @@ def solve_cross_convolution(psfs: FloatArray, shape: Shape, regularization: floa
     normal = blocks.reshape(2 * size, 2 * size)
     radius2_over_width2 = np.hypot(*offsets(shape)).ravel() ** 2 / (area / (4 * np.pi))
     normal[np.diag_indices(2 * size)] += np.tile(regularization / area * radius2_over_width2**2, 2)
-    sums = np.repeat(np.eye(2), size, axis=0)
-    responses = _solve(normal, sums)
-    multipliers = np.linalg.solve(sums.T @ responses, np.ones(2))
-    return (responses @ multipliers).reshape(2, *shape)
+    return _solve_for_unit_sums(normal, np.zeros((2, size))).reshape(2, *shape)
 
 
 def _correlate(first: FloatArray, second: FloatArray, shape: Shape) -> FloatArray:
@@ -71,8 +69,8 @@ def _overlaps(first: FloatArray, second: FloatArray, shape: Shape) -> FloatArray
     return sliding_window_view(correlation, shape)[:, :, ::-1, ::-1]
 
 
-def _solve(normal: FloatArray, right: FloatArray) -> FloatArray:
-    """Solve a positive definite system in the matrix's own memory."""
+def _solve_for_unit_sums(normal: FloatArray, right: FloatArray) -> FloatArray:
+    """Solve positive definite equations, in their own memory, for a unit sum in each row."""
     try:
         # The transpose is the same matrix, in the order that LAPACK needs not copy.
         factor = linalg.cho_factor(normal.T, overwrite_a=True, check_finite=False)
@@ -81,4 +79,8 @@ def _solve(normal: FloatArray, right: FloatArray) -> FloatArray:
             'The least-squares equations for the kernel are singular. Raise regularization, or '
             'lower kernel_size.'
         ) from error
-    return linalg.cho_solve(factor, right, check_finite=False)
+    sums = np.repeat(np.eye(len(right)), right.shape[1], axis=0)
+    solved = linalg.cho_solve(factor, np.column_stack([right.ravel(), sums]), check_finite=False)
+    free, responses = solved[:, 0], solved[:, 1:]
+    multipliers = np.linalg.solve(sums.T @ responses, 1 - sums.T @ free)
+    return free + responses @ multipliers
