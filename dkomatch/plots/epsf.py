@@ -6,6 +6,7 @@ import numpy as np
 
 from dkomatch.core.containers import unwrap
 from dkomatch.core.moments import adaptive_moments, covariance_to_shape
+from dkomatch.core.stamps import odd_above
 from dkomatch.plots import style
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # A larger frame is shown by every n-th pixel, so that it need not be read whole.
 _MOST_PIXELS_A_SIDE = 2048
 _PERCENTILES = (5, 99.9)
+_WINDOW_FWHMS = 5
 
 
 def plot_epsf(image: Any, epsf: Any, *, figure: 'Figure | None' = None) -> 'Figure':
@@ -44,9 +46,10 @@ def plot_epsf(image: Any, epsf: Any, *, figure: 'Figure | None' = None) -> 'Figu
         xlabel='x (px)', ylabel='y (px)', title=f'Image, and the {len(epsf.positions)} stars used'
     )
 
-    shown = style.show_stamp(right, stamp, max(stamp.shape), cmap=style.IMAGE_MAP)
-    figure.colorbar(shown, cax=right.inset_axes((1.04, 0, 0.05, 1)), label='Share of the flux')
     moments = adaptive_moments(stamp)
+    side = min(max(stamp.shape), odd_above(_WINDOW_FWHMS * moments.fwhm))
+    shown = style.show_stamp(right, stamp, side, cmap=style.IMAGE_MAP)
+    figure.colorbar(shown, cax=right.inset_axes((1.04, 0, 0.05, 1)), label='Share of the flux')
     _, ratio, angle = covariance_to_shape(moments.covariance)
     style.annotate(right, f'FWHM {moments.fwhm:.2f} px\naxis ratio {ratio:.2f}\nangle {angle:.0f}°')
     right.set(xlabel=style.OFFSET_LABEL, ylabel=style.OFFSET_LABEL, title='ePSF')

@@ -26,8 +26,9 @@ def plot_match(matcher: Matcher, *, figure: 'Figure | None' = None) -> 'Figure':
     """
     Draw the PSFs, the kernels, the results, their difference and cuts through it.
 
-    Each PSF has a row, on a symmetric logarithmic scale with a white line at half its peak. Of
-    more than five PSFs, those that match worst are shown. The difference is the worst pair's.
+    Each PSF has a row, on a symmetric logarithmic scale with a white line at half its peak. Large
+    stamps are cropped to ten times the FWHM. Of more than five PSFs, those that match worst are
+    shown. The difference is that of the worst pair.
 
     Parameters
     ----------
@@ -106,15 +107,25 @@ def _draw_difference(area: Any, view: MatchView) -> None:
     gap = '\n' if len(first + second) > _NAMES_ON_ONE_LINE else ' '
     left.set_ylabel(f'{first} −{gap}{second}', size='small')
 
-    x, shown = offsets((side, side))[0][0], resize(residual, (side, side))
-    right.axhline(0, color=style.GREY, linewidth=0.8)
-    for index, (cut, label) in enumerate(((shown[side // 2], 'x'), (shown[:, side // 2], 'y'))):
-        right.step(x, cut, where='mid', label=f'along {label}', **style.line_style(index))
-    right.set(xlabel=style.OFFSET_LABEL, ylabel='Cut (% of peak)', ylim=(-1.1 * limit, 1.4 * limit))
-    right.margins(x=0)
-    right.tick_params(labelsize='small')
-    right.legend(loc='upper center', ncols=2, frameon=False, fontsize='small', borderaxespad=0.1)
+    _draw_cuts(right, resize(residual, (side, side)), limit)
     right.set_title(
         f'RMS {quality.rms:.1e}, largest error {style.percent(largest / 100)} of peak',
         size='medium',
     )
+
+
+def _draw_cuts(axes: Any, residual: FloatArray, limit: float) -> None:
+    side = len(residual)
+    edges = np.arange(side + 1) - side / 2
+    axes.axhline(0, color=style.GREY, linewidth=0.8)
+    # The first line is wider, so that it still shows where the two cuts are equal.
+    cuts = (('along x', residual[side // 2], 2.2), ('along y', residual[:, side // 2], 1.1))
+    for index, (label, cut, width) in enumerate(cuts):
+        axes.stairs(
+            cut, edges, baseline=None, label=label, lw=width, zorder=2, **style.line_style(index)
+        )
+    axes.set(xlabel=style.OFFSET_LABEL, xlim=edges[[0, -1]])
+    axes.set(ylabel='Cut (% of peak)', ylim=(-1.1 * limit, 1.4 * limit))
+    axes.locator_params('x', nbins=7, integer=True)
+    axes.tick_params(labelsize='small')
+    axes.legend(loc='upper center', ncols=2, frameon=False, fontsize='small', borderaxespad=0.1)
