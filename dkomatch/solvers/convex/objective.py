@@ -1,0 +1,108 @@
+"""What a convex fit minimises."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from dkomatch.core.moments import noise_area
+from dkomatch.core.stamps import offsets
+from dkomatch.core.types import BoolArray, ComplexArray, FloatArray, Shape
+from dkomatch.solvers.convex.spectra import FourierGrid, sharpest_common
+
+# The wings count more than the core, by up to the inverse of this.
+_WING_SOFTENING = 0.02
+# A PSF's extent is where it falls to this share of its peak: for a Gaussian, at so many sigmas.
+_EXTENT_LEVEL = 0.1
+_EXTENT_SIGMAS = float(np.sqrt(-2 * np.log(_EXTENT_LEVEL)))
+# The cost of light far out in a kernel, against the distance from the target.
+_OUTSKIRT_COST = 3e-4
+# Further out than this many widths the cost grows no more, so that it stays a finite number.
+_FARTHEST = 100.0
+
+
+class Objective(NamedTuple):
+    """The terms of one fit. `~dkomatch.ConvexMatcher` has the equations."""
+
+    grid: FourierGrid
+    #: The spectra of the PSFs that get a kernel, and of those that are left alone.
+    psfs: ComplexArray
+    fixed: ComplexArray
+    #: The spectrum that matched PSFs are drawn to. If none is fixed, it is only a guide.
+    target: ComplexArray
+    #: The weight of each frequency.
+    weight: FloatArray
+    #: The largest noise-equivalent area.
+    area: float
+    #: The cost of each kernel pixel: a part that goes with the restraint, and one for the noise.
+    outskirt_cost: FloatArray
+    noise_cost: FloatArray
+
+    def measure(self, kernels: ComplexArray) -> tuple[float, float]:
+        """Return the mismatch and the broadening that the spectra of kernels give."""
+        matched = self.grid.vectors(np.concatenate([self.psfs * kernels, self.fixed]))
+        norm = float(np.linalg.norm(matched.mean(axis=0)))
+        return float(pdist(matched).max()) / norm, 1 / (norm * self.area**0.5)
+
+    def least_mismatch(self, budget: float) -> float:
+        """Bound the distance from the target: no kernel amplifies by more than ``1 + 2·budget``."""
+        amplitude = np.abs(self.target[np.newaxis])
+        lacking = self.grid.vectors((amplitude - (1 + 2 * budget) * np.abs(self.psfs)).clip(0))
+        lacking /= np.linalg.norm(self.grid.vectors(amplitude))
+        return float(np.linalg.norm(lacking, axis=1).max())
+
+
+class Stamps:
+    """PSFs, with what the objectives need to know of them. A fixed target is one of them."""
+
+    def __init__(self, psfs: FloatArray, pixel_noise: float, kernel_shape: Shape) -> None:
+        self.grid = FourierGrid(psfs.shape[1:], kernel_shape)
+        self.spectra = self.grid.forward(psfs)
+        self.areas = np.array([noise_area(psf) for psf in psfs])
+        self._area = float(self.areas.max())
+        # The cube leaves out wings and noise.
+        cores = psfs.clip(0) ** 3
+        moments = [(cores * axis).sum(axis=(1, 2)) for axis in offsets(psfs.shape[1:])]
+        self._centres = np.transpose(moments / cores.sum(axis=(1, 2)))
+        # A trail or a ring reaches much further than its area says.
+        bright = psfs >= _EXTENT_LEVEL * psfs.max(axis=(1, 2), keepdims=True)
+        extent2 = _squared_radii(psfs.shape[1:], self._centres)[bright].max() / _EXTENT_SIGMAS**2
+        self._reach2 = max(self._area / (4 * np.pi), extent2)
+        # A Gaussian of this area has a peak of 2 / area.
+        self._noise_to_peak = pixel_noise * self._area / 2
+
+    def distances_from(self, index: int) -> FloatArray:
+        """Return the mismatch of each PSF with one of them."""
+        vectors = self.grid.vectors(self.spectra)
+        return np.linalg.norm(vectors - vectors[index], axis=1) / np.linalg.norm(vectors[index])
+
+    def towards(self, index: int, free: BoolArray) -> Objective:
+        """Return the objective that takes the ``free`` PSFs to the one at ``index``."""
+        return self._objective(free, self.spectra[index], self._centres[index])
+
+    def together(self, *, remove_lobes: bool) -> Objective:
+        """Return the objective that gives each PSF a kernel, and lets them meet half-way."""
+        centre = self._centres.mean(axis=0)
+        moved = self.spectra * np.array([self.grid.shift(*move) for move in centre - self._centres])
+        target = sharpest_common(moved, self.grid.shape, remove_lobes=remove_lobes)
+        return self._objective(np.full(len(moved), True), target, centre)
+
+    def _objective(self, free: BoolArray, target: ComplexArray, centre: FloatArray) -> Objective:
+        radii2 = _squared_radii(self.grid.kernel_shape, centre - self._centres[free]) / self._reach2
+        radii2 = radii2.clip(max=_FARTHEST**2).reshape(len(radii2), -1).astype(np.float32)
+        return Objective(
+            grid=self.grid,
+            psfs=self.spectra[free],
+            fixed=self.spectra[~free] * self.grid.identity,
+            target=target * self.grid.identity,
+            weight=1 + 1 / (self.grid.k2 * (self._area / (4 * np.pi)) + _WING_SOFTENING),
+            area=self._area,
+            outskirt_cost=_OUTSKIRT_COST * radii2**2,
+            noise_cost=self._noise_to_peak**2 * radii2**2 * radii2,
+        )
+
+
+def _squared_radii(shape: Shape, centres: FloatArray) -> FloatArray:
+    """Return a map of squared distances for each ``(x, y)``."""
+    x, y = offsets(shape)
+    return np.array([(x - x0) ** 2 + (y - y0) ** 2 for x0, y0 in centres])
