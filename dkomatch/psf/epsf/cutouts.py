@@ -1,13 +1,15 @@
 """Fit the stars of one image with their own mean, and clear them of sky and neighbours."""
 
 import numpy as np
-from scipy import ndimage
 
+from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import offsets as pixel_offsets
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.psf.epsf.detection import Sources
 from dkomatch.psf.epsf.frame import Frame
 from dkomatch.psf.epsf.interpolation import Profile, shift, squared_radius
+from dkomatch.psf.epsf.intruders import against_itself, against_others, find_intruders
+from dkomatch.psf.epsf.photons import photon_variance
 from dkomatch.psf.epsf.selection import typical_covariance
 from dkomatch.psf.epsf.sky import fit_sky
 from dkomatch.psf.epsf.surfaces import effective_count, penalty, polynomial_terms, smoother
@@ -17,16 +19,22 @@ _ROUNDS = 3
 _CORE_RADIUS = 3.5
 # No star counts as better than this relative error, so that the brightest share the weight.
 _LEAST_STAR_ERROR = 0.01
+# While the stars are judged, the weights are more even, so that the majority decides.
+_JUDGING_ERROR = 0.05
 # The area whose noise ends up in the ePSF, in noise-equivalent areas.
 _NOISY_AREAS = 8
-# A pixel belongs to something else if it departs by this many σ, and by this share of the star.
-_OUTLIER_SIGMA = 4.0
-_OUTLIER_SHARE = 0.5
 # A star is dropped if its misfit passes all three: a floor, a multiple of the median, the noise.
 _MISFIT_FLOOR = 0.04
 _MISFIT_RATIO = 3.0
 _MISFIT_SIGMA = 1.5
+# Without noise, the model's own errors, below this share of its peak, would pass for intruders.
+_FAINTEST_INTRUDER = 1e-4
+_LEAST_SKY_PIXELS = 30
+# The noise of a pixel, over the flux of the star, that single precision leaves.
+_LEAST_NOISE = 1e-7
 _MOST_MISSING = 0.3
+# A PSF of at least this σ, in pixels, has no structure from one pixel to the next.
+_SMOOTH_SIGMA = 1.2
 _RIDGE = 1e-3
 
 
@@ -42,6 +50,8 @@ class Cutouts:
         self.reasons = np.full(len(stars), '', dtype=object)
         #: The variance that a unit of flux brings with it.
         self.photon_variance = 0.0
+        #: The typical mismatch of a star with the model, beyond its noise.
+        self.scatter = 0.0
 
         self.sky_zone = np.hypot(*pixel_offsets((self.side, self.side))) > radius
         self.core = squared_radius(self.covariance, np.zeros((1, 2)), self.side)[0] < max(
@@ -51,7 +61,7 @@ class Cutouts:
         self.valid = np.isfinite(raw)
         sky, self.sky_noise = fit_sky(raw, self.sky_zone)
         self.data = (np.nan_to_num(raw - sky) / _planes(self.fluxes)).astype(np.float32)
-        self.sky_noise = np.maximum(self.sky_noise, 1e-7 * self.fluxes)
+        self.sky_noise = np.maximum(self.sky_noise, _LEAST_NOISE * self.fluxes)
         self.good = self.valid.copy()
         self.profile = Profile.fit(self.data, self.valid, self.offsets, self.covariance)
         self.model = self.profile.draw(self.offsets, self.side)
@@ -61,25 +71,26 @@ class Cutouts:
         """The ``(x, y)`` of each star."""
         return self.centres + self.offsets
 
-    def relative_variance(self) -> FloatArray:
+    def relative_variance(self, floor: float = _LEAST_STAR_ERROR) -> FloatArray:
         """Return each star's squared noise over its squared norm."""
         area = 4 * np.pi * np.sqrt(np.linalg.det(self.covariance))
         sky = _NOISY_AREAS * (area * self.sky_noise / self.fluxes) ** 2
-        return sky + area * self.photon_variance / self.fluxes + _LEAST_STAR_ERROR**2
+        return sky + area * self.photon_variance / self.fluxes + floor**2
 
     def refine(self) -> None:
         """Improve the model, the masks, the skies, the fluxes and the centres in turn."""
         self._reject('bad pixels', self._missing_share() > _MOST_MISSING)
+        if not np.any(self.reasons == ''):
+            return
         for step in range(_ROUNDS):
-            if not np.any(self.reasons == ''):
-                return
-            self._stack()
+            self._stack(_JUDGING_ERROR)
             self._fit_stars()
-            self._mask_intruders(both_signs=step > 0)
+            # At first an intruder in one star still darkens the residuals of all others.
+            self._mask_intruders(dark=step == _ROUNDS - 1)
             self._level_sky()
+            self._measure_photon_noise()
             self._reject_misfits()
-        self._stack()
-        self._measure_photon_noise()
+        self._stack(_LEAST_STAR_ERROR)
 
     def registered(self, positions: FloatArray) -> FloatArray:
         """Return the stars on pixels centred at ``positions``, with the model in their gaps."""
@@ -98,10 +109,10 @@ class Cutouts:
         power = np.square(self.model)
         return (power * ~self.valid).sum(axis=(1, 2)) / power.sum(axis=(1, 2))
 
-    def _stack(self) -> None:
+    def _stack(self, floor: float) -> None:
         """Model every pixel of the stars as a polynomial in their place in the field."""
-        weights = (self.reasons == '') / self.relative_variance()
-        weights /= weights.sum()
+        weights = (self.reasons == '') / self.relative_variance(floor)
+        weights = self._weights = weights / weights.sum()
         terms = polynomial_terms(self.positions, self.frame.shape, effective_count(weights))
         count, size = terms.shape
         smooth = self.profile.draw(self.offsets, self.side)
@@ -136,34 +147,27 @@ class Cutouts:
             self.model + _planes(moves[:, 0]) * slopes[0] + _planes(moves[:, 1]) * slopes[1]
         )
 
-    def _residual_variance(self) -> FloatArray:
-        """Return the variance that the sky leaves in a pixel of each star's residual."""
-        return self._noise_mixing @ (self.sky_noise / self.fluxes) ** 2
-
-    def _mask_intruders(self, *, both_signs: bool) -> None:
+    def _mask_intruders(self, *, dark: bool) -> None:
         """Mask, outside the core, what a star shows and the others do not."""
-        if np.count_nonzero(self.reasons == '') > 1:
-            expected, share = self.model, _OUTLIER_SHARE * self._visible
-            noise = np.sqrt(self._residual_variance())
+        least = _FAINTEST_INTRUDER * self.model.max()
+        variances = _planes(np.maximum(self.sky_noise / self.fluxes, least)) ** 2
+        if np.count_nonzero(self._weights) > 1:
+            weights = _planes(self._weights) * self.good
+            residuals, *limits = against_others(
+                self.data - self.model, self.model, weights, variances
+            )
         else:
-            # A lone star is compared with itself, turned by half a circle.
-            expected = shift(self.data[:, ::-1, ::-1], 2 * self.offsets)
-            share, noise = np.full(len(self.data), 2.0), np.sqrt(2) * self.sky_noise / self.fluxes
-            both_signs = False
-        residual = np.where(self.valid, self.data - expected, 0)
-        residual = ndimage.uniform_filter(residual, (1, 3, 3))
-        # A masked pixel is no longer part of its own model.
-        level = ndimage.uniform_filter(np.abs(expected), (1, 3, 3))
-        limit = _planes(_OUTLIER_SIGMA * noise / 3) + _planes(share) * level
-        odd = (np.abs(residual) if both_signs else residual) > limit
-        odd = ndimage.maximum_filter(odd & ~self.core, (1, 5, 5))
-        self.good = self.valid & ~(odd & ~self.core)
+            (residuals, *limits), dark = against_itself(self.data, self.offsets, variances), False
+        fwhm = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance)[0])
+        found = find_intruders(residuals * (self.valid & ~self.core), *limits, fwhm=fwhm, dark=dark)
+        self.good = self.valid & (self.core | ~found)
 
     def _level_sky(self) -> None:
-        """Measure the sky again, without the intruders."""
-        zone = self.good & self.sky_zone
-        level = (self.data * zone).sum(axis=(1, 2)) / zone.sum(axis=(1, 2)).clip(1)
-        self.data -= _planes(level).astype(np.float32)
+        """Measure the sky and its noise again, without the intruders."""
+        rows = np.count_nonzero(self.good[:, self.sky_zone], axis=1) >= _LEAST_SKY_PIXELS
+        sky, noise = fit_sky(np.where(self.good, self.data, np.nan)[rows], self.sky_zone)
+        self.data[rows] -= sky
+        self.sky_noise[rows] = self.fluxes[rows] * np.maximum(noise, _LEAST_NOISE)
 
     def _reject_misfits(self) -> None:
         """Drop the stars whose cores differ from the model far more than the others' do."""
@@ -172,35 +176,29 @@ class Cutouts:
             return
         power = np.square(self.model[:, self.core]).sum(axis=1)
         residual = np.square((self._filled() - self.model)[:, self.core]).sum(axis=1) / power
-        noise = self._residual_variance() * self.core.sum() / power
+        photons = self.photon_variance * self._noise_mixing @ (1 / self.fluxes)
+        sky = self._noise_mixing @ (self.sky_noise / self.fluxes) ** 2
+        noise = (sky * self.core.sum() + photons) / power
         misfit = np.sqrt((residual - noise).clip(0)) / self._visible.clip(0.1)
-        limit = max(_MISFIT_FLOOR, _MISFIT_RATIO * float(np.median(misfit[kept])))
+        self.scatter = float(np.median(misfit[kept]))
+        limit = max(_MISFIT_FLOOR, _MISFIT_RATIO * self.scatter)
         self._reject('galaxy or blend', (misfit > limit) & (residual > _MISFIT_SIGMA**2 * noise))
 
     def _measure_photon_noise(self) -> None:
-        """Find how noise grows with light, from the finest structure in the residuals."""
+        """Find how noise grows with light."""
         kept = self.reasons == ''
-        # Second differences on both axes remove what a changing PSF leaves, and keep the noise.
-        fine = np.diff(np.diff(self._filled() - self.model, 2, 1), 2, 2) ** 2 / 36
-        sky, photons = (
-            self._residual_variance()[kept],
-            (self._noise_mixing @ (1 / self.fluxes))[kept],
+        model, mixing = self.model, self._noise_mixing
+        if np.count_nonzero(kept) == 1:
+            if np.linalg.eigvalsh(self.covariance)[0] < _SMOOTH_SIGMA**2:
+                return
+            model, mixing = self.profile.draw(self.offsets, self.side), np.eye(len(kept))
+        self.photon_variance = photon_variance(
+            np.where(self.good, self.data - model, 0)[kept],
+            (self.model * self.core)[kept],
+            self.sky_zone,
+            sky=mixing[kept] @ (self.sky_noise / self.fluxes) ** 2,
+            photons=mixing[kept] @ (1 / self.fluxes),
         )
-        if np.count_nonzero(kept) < 2:
-            return
-        light = (self.model * self.core)[kept, 1:-1, 1:-1].clip(0)
-        weights = light / light.sum(axis=(1, 2), keepdims=True)
-        # Resampling smooths noise, by the same factor in the sky as in the stars.
-        whiteness = (
-            np.median(np.median(fine[kept][:, self.sky_zone[1:-1, 1:-1]], axis=1) / sky) / 0.455
-        )
-        excess = (fine[kept] * weights).sum(axis=(1, 2)) / max(whiteness, 0.05) - sky
-        photons *= (light * weights).sum(axis=(1, 2))
-        estimate = 0.0
-        for _ in range(3):
-            trust = photons / (sky + estimate * photons) ** 2
-            estimate = max(float(trust @ excess / (trust @ photons)), 0)
-        self.photon_variance = estimate
 
 
 def _planes(values: FloatArray) -> FloatArray:

@@ -35,6 +35,7 @@ _DETECTION_SNR = 5.0
 _SKY_BOX = 64
 _HALO = 48
 _MOST_PER_BLOCK = 300
+_MOST_PEAKS = 5000
 # A source is the connected patch above this share of its peak, which keeps a ring in one piece.
 _ISLAND_LEVEL = 1 / 3
 _ISLAND_RADII = (8, 24, 96)
@@ -92,21 +93,34 @@ def _detect_in_block(frame: Frame, block: Block) -> Sources:
     if peaks is None:
         return np.empty(0, _SOURCE)
 
-    rows, taken = [], np.zeros(raw.shape, bool)
     order = np.argsort(-np.asarray(peaks['peak_value']))
-    for y, x in np.column_stack([peaks['y_peak'], peaks['x_peak']])[order].tolist():
+    pixels = np.column_stack([peaks['y_peak'], peaks['x_peak']])[order]
+    sources = _measure_peaks(pixels, raw, smooth, sky, noise)
+    sources['position'] += x0, y0
+    x, y = sources['position'].T + 0.5
+    return sources[(block.x0 <= x) & (x < block.x1) & (block.y0 <= y) & (y < block.y1)]
+
+
+def _measure_peaks(
+    pixels: NDArray[np.intp],
+    raw: FloatArray,
+    smooth: FloatArray,
+    sky: FloatArray,
+    noise: FloatArray,
+) -> Sources:
+    """Measure the sources of peaks, which are given as ``(y, x)`` from the highest down."""
+    rows, taken, spikes = [], np.zeros(raw.shape, bool), 0
+    for y, x in pixels[:_MOST_PEAKS].tolist():
         island = None if taken[y, x] else _island(smooth, taken, y, x)
         if island is None or (moments := _moments(smooth, *island)) is None:
             continue
         window, inside = island
         top = _describe_top(raw[window], inside, sky[y, x])
         rows.append((*moments, smooth[y, x] / noise[y, x], *top))
-        if len(rows) == _MOST_PER_BLOCK:
+        spikes += top[-1]
+        if len(rows) - spikes == _MOST_PER_BLOCK:
             break
-    sources = np.array(rows, _SOURCE)
-    sources['position'] += x0, y0
-    x, y = sources['position'].T + 0.5
-    return sources[(block.x0 <= x) & (x < block.x1) & (block.y0 <= y) & (y < block.y1)]
+    return np.array(rows, _SOURCE)
 
 
 def _smooth(raw: FloatArray) -> FloatArray:
@@ -135,7 +149,10 @@ def _sky_and_noise(smooth: FloatArray) -> tuple[FloatArray, FloatArray]:
         values.repeat(2, 0).repeat(2, 1)[: smooth.shape[0], : smooth.shape[1]]
         for values in (model.background, model.background_rms)
     )
-    return sky, np.maximum(noise, _NOISE_FLOOR * np.nanmax(np.abs(smooth - sky)))
+    floor = _NOISE_FLOOR * np.nanmax(np.abs(smooth - sky))
+    # A patch that was filled with one value must not make its surroundings look quiet.
+    noisy = model.background_rms_mesh[model.background_rms_mesh > floor]
+    return sky, np.maximum(noise, np.median(noisy) / 2 if noisy.size else floor)
 
 
 def _window(y: int, x: int, radius: int, shape: Shape) -> tuple[slice, slice]:
@@ -208,8 +225,9 @@ def _describe_top(
     height = filled[y, x]
     if height <= 0:
         return sky, sky, 0.0, 0, False
-    level = np.count_nonzero(filled >= _FLAT_TOP * height)
-    flatness = level / np.count_nonzero(filled >= height / 2) if level > 2 else 0.0
+    # Any star that is centred on a corner has four level pixels.
+    level = max(np.count_nonzero(filled >= _FLAT_TOP * height) - 4, 0)
+    flatness = level / np.count_nonzero(filled >= height / 2)
     # A neighbour that is bad or beyond the edge is NaN, and proves nothing.
     lines = (raw[y, max(x - 1, 0) : x + 2], raw[max(y - 1, 0) : y + 2, x])
     spike = any(

@@ -17,6 +17,10 @@ _MAX_OFFSET = 2.0
 # Room for the error of the measured offset.
 _OFFSET_SLACK = 0.2
 _FEW_STARS = 5
+_MAX_SCATTER = 0.1
+# Among many galaxies some are alike by chance, but not this many.
+_GALAXIES_PER_STAR = 3
+_SURE_STARS = 30
 _FEW_STARS_IN_CELL = 3
 _LISTED_CELLS = 8
 # The mismatch between the local and the mean PSF from which a grid pays.
@@ -57,7 +61,9 @@ def warn_of_doubtful_stars(stacks: Sequence[Stack], rejected: Mapping[str, int])
     sharper = rejected.get('sharper than the stars', 0)
     if count < _FEW_STARS:
         doubt = f'Fewer than {_FEW_STARS} make a noisy ePSF, and cannot be told from galaxies.'
-    elif sharper > count / 4 or (extended > 2 * count and count < 4 * _FEW_STARS):
+    elif (scatter := max(stack.scatter for stack in stacks)) > _MAX_SCATTER:
+        doubt = f'They differ from each other by {scatter:.0%}, as galaxies would.'
+    elif sharper > count / 4 or (extended > _GALAXIES_PER_STAR * count and count < _SURE_STARS):
         doubt = 'So many sources have other shapes that these may be compact galaxies.'
     else:
         return

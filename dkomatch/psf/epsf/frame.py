@@ -11,6 +11,8 @@ from dkomatch.core.containers import unwrap
 from dkomatch.core.types import FloatArray, Shape
 
 _BLOCK_SIDE = 600
+# Noise does not reach zero from a sky that is this many median deviations above it.
+_PADDING_DEVIATIONS = 8
 _SATURATION_KEYWORDS = ('SATURATE', 'SATLEVEL', 'SATURATION', 'MAXLIN')
 
 
@@ -43,6 +45,7 @@ class Frame:
         if self._pixels.mask is not None:
             inside[np.asarray(self._pixels.mask[y0:y1, x0:x1], dtype=bool)] = np.nan
         inside[np.isinf(inside)] = np.nan
+        _blank_padding(inside)
         return values
 
     def cutouts(self, centres: FloatArray, half: int) -> FloatArray:
@@ -58,6 +61,15 @@ class Frame:
         if np.issubdtype(self._pixels.data.dtype, np.integer):
             levels.append(float(np.iinfo(self._pixels.data.dtype).max))
         return min(levels, default=np.inf)
+
+
+def _blank_padding(values: FloatArray) -> None:
+    """Set zeros to NaN where the sky is far above zero: they pad a frame that was resampled."""
+    zero = values == 0
+    if zero.any() and (rest := values[np.isfinite(values) & ~zero]).size:
+        sky = np.median(rest)
+        if 0 < _PADDING_DEVIATIONS * np.median(np.abs(rest - sky)) < sky:
+            values[zero] = np.nan
 
 
 def block_rounds(shape: Shape, least: tuple[int, int]) -> Iterator[list[Block]]:

@@ -8,7 +8,7 @@ from dkomatch.core.types import BoolArray, FloatArray
 
 _LANCZOS_ORDER = 5
 # The variances of the profile's Gaussians, over that of the stars.
-_VARIANCE_RATIOS = np.array([0.6, 1.0, 2.0, 5.0])
+_VARIANCE_RATIOS = np.array([0.5, 0.85, 1.6, 4.0])
 _PROFILE_STARS = 40
 
 
@@ -49,13 +49,11 @@ class Profile:
         cls, stars: FloatArray, good: BoolArray, offsets: FloatArray, covariance: FloatArray
     ) -> 'Profile':
         """Fit the cores of the first stars, which have unit flux."""
-        from scipy.optimize import nnls
-
         first = slice(_PROFILE_STARS)
         radius2 = squared_radius(covariance, offsets[first], stars.shape[-1])
         core = good[first] & (radius2 < 25)
         terms = np.exp(-0.5 * radius2[core, np.newaxis] / _VARIANCE_RATIOS)
-        return cls(covariance, nnls(terms, stars[first][core])[0])
+        return cls(covariance, np.linalg.lstsq(terms, stars[first][core], rcond=1e-3)[0])
 
     def draw(self, offsets: FloatArray, side: int) -> FloatArray:
         """Return a stamp for each ``(x, y)`` offset."""

@@ -7,33 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.psf.epsf.detection import BRIGHT_SNR, SMOOTHING, Sources
 from dkomatch.psf.epsf.frame import Frame
-from dkomatch.psf.epsf.surfaces import polynomial_terms, shape_vectors, smoother
+from dkomatch.psf.epsf.locus import is_thin, stellar_locus
 
 # The 2 px that images may lie apart, and room for the error of two centres.
 _MATCH_RADIUS = 3.0
 # Detectors bend, and flat fields move the level, before a pixel is full.
 _LINEAR_SHARE = 0.9
-_FLAT_TOP_SHARE = 0.2
+_FLAT_TOP_SHARE = 0.1
 _TIED_PIXELS = 5
 # Distances are in units of the stars' own FWHM, in each direction.
 _EDGE_DISTANCE = 1.5
 _BLEND_DISTANCE = 2.0
+# Trails and rings end soon after their FWHM, and need only this many pixels more.
+_EDGE_PIXELS = 6
 _BLEND_FLUX_RATIO = 0.05
-# The width of the cluster of shapes that is taken for the stars, and its least relative support.
-_CLUSTER_WIDTH = 0.05
-_CLUSTER_SUPPORT = 0.35
-_CLUSTER_SAMPLE = 1000
-# A thinner source than this σ, in pixels, may be a cosmic ray unless others share its shape.
-_THIN_SIGMA = 0.6
-_SHAPE_SCATTER = (0.015, 0.05)
-_SHAPE_CLIP = 4.0
-_LOCUS_ROUNDS = 10
+# The logarithm of the size at which a source is clearly smaller than the stars.
+_SHARPER = -0.08
 
 
 def select_stars(
@@ -81,12 +75,12 @@ def _judge(frame: Frame, sources: Sources, shared: BoolArray) -> NDArray[Any]:
     reject('edge', _near_edge(sources, sources['covariance'], frame.shape, reach=1))
     candidates = shared & (reasons == '')
     if candidates.any():
-        stellar, excess = _stellar_locus(sources, candidates, frame.shape)
+        stellar, excess, _ = stellar_locus(sources, candidates, frame.shape)
         covariance = typical_covariance(sources[stellar & candidates])
         reject('edge', _near_edge(sources, covariance, frame.shape, _EDGE_DISTANCE))
-        reject('cosmic ray', ~stellar & (_minor_sigma(sources) < _THIN_SIGMA) & (excess < 0))
-        reject('blend', _crowded(sources, covariance))
-        reject('sharper than the stars', shared & ~stellar & (excess < -2 * _SHAPE_SCATTER[1]))
+        reject('cosmic ray', ~stellar & is_thin(sources) & (excess < 0))
+        reject('blend', _crowded(sources, covariance, shared & (reasons != 'cosmic ray')))
+        reject('sharper than the stars', shared & ~stellar & (excess < _SHARPER))
         reject('galaxy or blend', ~stellar)
     reject('not in every image', ~shared)
     return reasons
@@ -101,7 +95,10 @@ def _saturated(sources: Sources, real: BoolArray, level: float) -> BoolArray:
         # Trails and rings are flat at any brightness, so fainter sources set the standard.
         limit = max(_FLAT_TOP_SHARE, 2 * np.median(below)) if len(below) else np.inf
         top = sources[on_top]
-        if np.any((top['flatness'] > limit) | (top['ties'] >= _TIED_PIXELS)):
+        tied = top['ties'][top['peak'] == highest['peak']]
+        # Equal stars without noise tie too, but do not leave fainter ones.
+        is_clipped = tied.sum() >= 3 if len(below) else tied.max() >= _TIED_PIXELS
+        if is_clipped or np.any(top['flatness'] > limit):
             level = min(level, highest['peak'])
     return _reach(sources, level)
 
@@ -113,61 +110,16 @@ def _reach(sources: Sources, level: float) -> BoolArray:
 
 def _near_edge(sources: Sources, covariance: FloatArray, shape: Shape, reach: float) -> BoolArray:
     """Flag the sources within ``reach`` FWHM of the frame's edge."""
-    margin = reach * FWHM_PER_SIGMA * np.sqrt(np.diagonal(covariance, 0, -2, -1))
+    fwhm = FWHM_PER_SIGMA * np.sqrt(np.diagonal(covariance, 0, -2, -1))
+    margin = np.minimum(reach * fwhm, 0.7 * fwhm + _EDGE_PIXELS)
     room = np.minimum(sources['position'], np.subtract(shape[::-1], 1) - sources['position'])
     return np.any(room < margin, axis=1)
 
 
-def _crowded(sources: Sources, covariance: FloatArray) -> BoolArray:
-    """Flag the sources with a neighbour too close and too bright to be masked."""
+def _crowded(sources: Sources, covariance: FloatArray, real: BoolArray) -> BoolArray:
+    """Flag the sources with a real neighbour too close and too bright to be masked."""
     whitened = sources['position'] @ np.linalg.cholesky(np.linalg.inv(covariance)) / FWHM_PER_SIGMA
     pairs = KDTree(whitened).query_pairs(_BLEND_DISTANCE, output_type='ndarray')
     this, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     disturbing = sources['flux'][other] > _BLEND_FLUX_RATIO * sources['flux'][this]
-    return np.isin(np.arange(len(sources)), this[disturbing])
-
-
-def _minor_sigma(sources: Sources) -> FloatArray:
-    """Return the unsmoothed width of each source's short axis."""
-    variance = np.linalg.eigvalsh(sources['covariance'])[:, 0] - SMOOTHING**2
-    return np.sqrt(variance.clip(0))
-
-
-def _stellar_locus(
-    sources: Sources, candidates: BoolArray, shape: Shape
-) -> tuple[BoolArray, FloatArray]:
-    """
-    Flag the sources that have the shape of the stars near them; also return their excess size.
-
-    The set grows from one cluster of shapes, and follows the PSF as it changes over the field.
-    """
-    vectors, error = shape_vectors(sources['covariance']), 1 / sources['snr']
-    rows = np.flatnonzero(candidates)[:_CLUSTER_SAMPLE]
-    residuals = vectors - vectors[rows[_sharpest_cluster(sources[rows], vectors[rows])]]
-    stellar = np.linalg.norm(residuals, axis=1) < 2 * _CLUSTER_WIDTH
-    for _ in range(_LOCUS_ROUNDS):
-        members = stellar & candidates
-        terms = polynomial_terms(sources['position'], shape, members.sum())
-        weights = 1 / (error[members] ** 2 + _SHAPE_SCATTER[0] ** 2)
-        residuals = vectors - terms @ smoother(terms[members], weights, 1e-3) @ vectors[members]
-        distance = np.linalg.norm(residuals, axis=1)
-        # The median length of a normal vector of three components is 1.54 σ.
-        variance = np.median((distance[members] / 1.54) ** 2 - error[members] ** 2 / 2)
-        scatter = np.clip(np.sqrt(max(variance, 0)), *_SHAPE_SCATTER)
-        updated = distance < _SHAPE_CLIP * np.hypot(scatter, error / 2)
-        if not np.any(updated & candidates) or np.array_equal(updated, stellar):
-            break
-        stellar = updated
-    return stellar, residuals[:, 0]
-
-
-def _sharpest_cluster(sources: Sources, vectors: FloatArray) -> int:
-    """Return the row in the middle of the smallest shape that many bright sources share."""
-    closeness = np.exp(-cdist(vectors, vectors, 'sqeuclidean') / (2 * _CLUSTER_WIDTH**2))
-    support = closeness @ np.log(2 * sources['snr'].clip(max=300) / BRIGHT_SNR)
-    lone_and_thin = (_minor_sigma(sources) < _THIN_SIGMA) & (closeness.sum(axis=1) < 2.5)
-    support[lone_and_thin] *= 1e-3
-    supported = np.flatnonzero(support >= _CLUSTER_SUPPORT * support.max())
-    sharpest = supported[np.argmin(vectors[supported, 0])]
-    nearby = np.abs(vectors[:, 0] - vectors[sharpest, 0]) < 2 * _CLUSTER_WIDTH
-    return int(np.argmax(support * nearby))
+    return np.isin(np.arange(len(sources)), this[disturbing & real[other]])

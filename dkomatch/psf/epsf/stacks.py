@@ -10,7 +10,7 @@ from astropy.units import Quantity
 from dkomatch.core.headers import pixel_scale
 from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import middle
-from dkomatch.core.types import FloatArray, Shape
+from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.psf.epsf.cutouts import Cutouts
 from dkomatch.psf.epsf.detection import Sources
 from dkomatch.psf.epsf.frame import Frame
@@ -34,6 +34,8 @@ class Stack:
     frame_shape: Shape
     pixel_scale: Quantity | None
     stamps: FloatArray
+    #: False where a stamp holds the mean of the other stars in place of its own pixel.
+    good: BoolArray
     #: The ``(x, y)`` on which the stamps are centred, and their weights: the same in every image.
     positions: FloatArray
     weights: FloatArray
@@ -43,6 +45,8 @@ class Stack:
     #: Each star's covariance, as it was detected.
     covariances: FloatArray
     covariance: FloatArray
+    #: The typical mismatch of one star with the model, beyond its noise.
+    scatter: float
     #: A stamp's variance is ``sky_variance + photon_variance * stamp``.
     sky_variance: FloatArray
     photon_variance: FloatArray
@@ -50,10 +54,22 @@ class Stack:
     def combine(self, shares: FloatArray) -> tuple[FloatArray, float, float]:
         """Return the unit-sum mean with the given shares, its noise, and its former sum."""
         mean = np.tensordot(shares.astype(np.float32), self.stamps, 1).astype(float)
-        variance = shares**2 @ self.sky_variance + shares**2 @ self.photon_variance * mean.clip(0)
+        variance = self._variance(shares, mean.clip(0).ravel()).reshape(mean.shape)
         psf, noise = quieten_wings(mean, variance, shares @ self.offsets, self.covariance)
         total = float(psf.sum())
         return psf / total, noise / total, total
+
+    def _variance(self, shares: FloatArray, light: FloatArray) -> FloatArray:
+        """Return the variance of each pixel of a mean, in which gaps pass their share on."""
+        good = self.good.reshape(len(shares), -1).astype(np.float32)
+        passed = (1 - shares @ good) / np.maximum(self.weights @ good, self.weights.min())
+        per_star = np.stack([self.sky_variance, self.photon_variance])
+        own, mixed, others = (
+            per_star * factor @ good
+            for factor in (shares**2, shares * self.weights, self.weights**2)
+        )
+        sky, photons = own + 2 * passed * mixed + passed**2 * others
+        return np.where(good.any(axis=0), sky + photons * light, np.inf)
 
 
 def stamp_radii(stars: Sequence[Sources], size: int | None) -> tuple[int, int]:
@@ -90,12 +106,14 @@ def make_stacks(
             frame_shape=image.frame.shape,
             pixel_scale=pixel_scale(image.frame.header) if image.frame.header else None,
             stamps=middle(image.registered(positions), (2 * radius + 1,) * 2)[kept],
+            good=middle(image.good, (2 * radius + 1,) * 2)[kept],
             positions=positions[kept],
             weights=weights[kept] / weights[kept].sum(),
             offsets=(image.positions - positions)[kept],
             fluxes=image.fluxes[kept],
             covariances=sources['covariance'][kept],
             covariance=image.covariance,
+            scatter=image.scatter,
             sky_variance=(image.sky_noise / image.fluxes)[kept] ** 2,
             photon_variance=image.photon_variance / image.fluxes[kept],
         )

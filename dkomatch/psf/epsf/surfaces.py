@@ -5,7 +5,7 @@ import numpy as np
 from dkomatch.core.types import FloatArray, Shape
 
 # The stars that a plane, and a quadratic surface, need.
-_STARS_FOR_ORDER = (10, 36)
+_STARS_FOR_ORDER = (6, 36)
 
 
 def polynomial_terms(positions: FloatArray, shape: Shape, count: float) -> FloatArray:

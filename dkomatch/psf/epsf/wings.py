@@ -13,6 +13,8 @@ _SIGNIFICANCE = 2.0
 # Structure is kept where the local power passes this multiple of the noise's.
 _POWER_RATIO = 2.0
 _COARSE_SIGMA = 1.5
+# Wings fall as this power of the radius in a Moffat profile of β = 3.
+_WING_SLOPE = 6
 
 
 def quieten_wings(
@@ -21,13 +23,14 @@ def quieten_wings(
     """
     Return a stack with ring means in place of the pixels that are mostly noise, and its noise.
 
-    The core, and spikes or ghosts that stand out of the noise, stay as they are.
+    The core, and spikes or ghosts that stand out of the noise, stay as they are. The variance of a
+    pixel that no star shows is infinite.
     """
     radius = np.sqrt(squared_radius(covariance, centre[np.newaxis], len(stack))[0], dtype=float)
     profile, profile_variance = _ring_profile(stack, variance, radius)
     bright = profile**2 / (profile**2 + _SIGNIFICANCE**2 * variance)
 
-    rest = stack - profile
+    rest = np.where(np.isfinite(variance), stack - profile, 0)
     coarse = ndimage.gaussian_filter(rest, _COARSE_SIGMA)
     coarse_share = 1 / (4 * np.pi * _COARSE_SIGMA**2)
     keep_fine = np.maximum(bright, _signal_share(rest, variance, _COARSE_SIGMA))
@@ -35,7 +38,9 @@ def quieten_wings(
         keep_fine, _signal_share(coarse, coarse_share * variance, 2 * _COARSE_SIGMA)
     )
     quiet = profile + keep_fine * (rest - coarse) + keep_coarse * coarse
-    left = variance * (keep_fine**2 + coarse_share * (keep_coarse**2 - keep_fine**2))
+    left = np.nan_to_num(variance, posinf=0) * (
+        keep_fine**2 + coarse_share * (keep_coarse**2 - keep_fine**2)
+    )
     return quiet, float(np.sqrt(np.sum(left + (1 - keep_coarse**2) * profile_variance)))
 
 
@@ -44,13 +49,19 @@ def _ring_profile(
 ) -> tuple[FloatArray, FloatArray]:
     """Return a stamp drawn from the means of elliptical rings, and its variance."""
     _, ring = np.unique((np.log1p(radius) / _RING_GROWTH).astype(int), return_inverse=True)
-    count = np.bincount(ring.ravel())
-    middle, mean, noise = (
-        np.bincount(ring.ravel(), values.ravel()) / count for values in (radius, stack, variance)
+    trust = np.maximum(1 / variance, 1e-9 / variance.min())
+    weight, middle, mean = (
+        np.bincount(ring.ravel(), (values * trust).ravel()) for values in (1, radius, stack)
     )
-    noise /= count
-    keep = (mean > 0) * (1 - (_SIGNIFICANCE**2 * noise / np.maximum(mean**2, noise)) ** 2).clip(0)
-    return np.interp(radius, middle, keep * mean), (keep**2 * noise)[ring]
+    middle, mean = middle / weight, mean / weight
+    profile, keep = mean.copy(), np.ones(len(mean))
+    for n in range(1, len(mean)):
+        # A ring that is lost in the noise continues the one within it.
+        expected = max(profile[n - 1], 0) * (middle[n - 1] / middle[n]) ** _WING_SLOPE
+        surprise = (mean[n] - expected) ** 2 * weight[n] / _SIGNIFICANCE**2
+        keep[n] = 1 - 1 / max(surprise, 1) ** 2
+        profile[n] = max(expected + keep[n] * (mean[n] - expected), 0)
+    return np.interp(radius, middle, profile), (keep**2 / weight)[ring]
 
 
 def _signal_share(values: FloatArray, variance: FloatArray, reach: float) -> FloatArray:
