@@ -98,6 +98,11 @@ def measure_quality(
 
 
 def reachable_tolerance(tolerance: float, psfs: FloatArray, noise: Sequence[float]) -> float:
-    """Raise a tolerance to the PSFs' noise relative to their peak: no fit can tell less."""
-    per_pixel = np.array(noise) / np.sqrt(psfs[0].size)
-    return max(tolerance, float((per_pixel / psfs.max(axis=(1, 2))).max()))
+    """
+    Raise a tolerance to the least mismatch that noisy PSFs can show.
+
+    The norm of a stamp's noise is also the error of its sum, and so of its normalisation, which
+    no kernel of unit sum can mend.
+    """
+    errors = np.array(noise) / psfs.sum(axis=(1, 2))
+    return max(tolerance, float(np.linalg.norm(np.sort(errors)[-2:])))

@@ -10,6 +10,7 @@ from scipy.linalg import eigh
 
 from dkomatch.core.moments import adaptive_moments, noise_area
 from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
+from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import convolve_full, is_identity, stack
 from dkomatch.core.types import FloatArray
 from dkomatch.psf.prepare import prepare_stamps
@@ -52,6 +53,17 @@ class Problem:
         """Whether the PSFs, and the target if there is one, are equal already."""
         reference = self.psfs[0] if self.target is None else self.target
         return bool(np.abs(self.psfs - reference).max() <= _EQUAL_WITHIN * reference.max())
+
+    @cached_property
+    def differs_only_by_noise(self) -> bool:
+        """Whether nothing tells the PSFs apart but their noise, so that a blur would gain nothing."""
+        if self.target is not None:
+            return self.is_trivial
+        cleanest = int(np.argmin(self.noise))
+        return self.is_trivial or all(
+            differ_only_by_noise(psf, self.psfs[cleanest], (noise, self.noise[cleanest]))
+            for psf, noise in zip(self.psfs, self.noise, strict=True)
+        )
 
     def tolerance(self, wanted: float) -> float:
         """Return the tolerance that a fit is held to, given the noise of the PSFs."""
@@ -118,4 +130,6 @@ class Solution:
 
     def meets(self, tolerance: float) -> bool:
         """Tell whether the mismatch, without its noise floor, is within a tolerance."""
-        return self.quality.excess_mismatch <= self.problem.tolerance(tolerance)
+        if self.quality.excess_mismatch <= self.problem.tolerance(tolerance):
+            return True
+        return all(map(is_identity, self.kernels)) and self.problem.differs_only_by_noise

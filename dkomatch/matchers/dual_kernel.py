@@ -1,0 +1,188 @@
+"""Dual Kernel Optimization: a Gaussian mixture for each of two images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from astropy.table import Table
+
+from dkomatch.core.moments import noise_area
+from dkomatch.core.progress import progress
+from dkomatch.core.settings import check_choice, check_integer, check_odd_size
+from dkomatch.core.stamps import stack
+from dkomatch.core.types import FloatArray
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.problem import Problem
+from dkomatch.solvers.mixture.components import Mixture, MixtureFit
+
+if TYPE_CHECKING:
+    from dkomatch.solvers.mixture.runtime import Settings
+
+# Larger batches fall out of the processor's cache and gain nothing.
+_PROBLEMS_PER_BATCH = 13
+_LARGEST_SEED = 2**63
+
+
+@dataclass(kw_only=True, eq=False)
+class DualKernelMatcher(BasePSFMatcher, name='dko'):
+    r"""
+    Match two PSFs with a mixture of Gaussians for each: Dual Kernel Optimization.
+
+    It seeks the most compact kernels with :math:`P_1 * K_1 = P_2 * K_2`, by preconditioned
+    stochastic gradient Langevin dynamics. The kernels are never negative, so they do not ring,
+    and they have too few parameters to fit the noise of a PSF. They cannot draw spikes or rings:
+    for those use `ConvexMatcher`. :doc:`/method` has the equations.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        The mismatch that is good enough. No resolution is given up to go below it.
+    n_components : int, optional
+        The number of Gaussians in each kernel.
+    kernel_size : int, optional
+        The odd side of the kernels. By default 16 times the Gaussian width of the common PSF; with
+        the published objective, the size of the PSFs.
+    objective : {'default', 'published'}, optional
+        ``'published'`` is the paper's loss, start, bounds and settings. It blurs more, takes
+        longer, and depends on the order of the PSFs.
+    n_steps : int, optional
+        The number of Langevin steps: by default 300, and 2000 with the published objective.
+    random_state : int, `numpy.random.Generator` or None, optional
+        The seed. `None` takes a new one for each fit. No global generator is touched.
+    device : str, optional
+        Where torch runs, such as ``'cpu'`` or ``'cuda'``.
+
+    Attributes
+    ----------
+    components_ : `~astropy.table.Table`
+        A row for each Gaussian: its ``kernel`` (1 or 2), share of the flux ``w``, width ``sigma``,
+        axis ratio ``q``, angle ``theta`` (degrees from +x towards +y) and offsets ``dx``, ``dy``.
+        An identity is one component of zero width.
+    loss_history_ : `~astropy.table.Table`
+        For each ``step``, the ``total`` loss and the terms that add up to it.
+    tradeoff_ : `~astropy.table.Table`
+        The ``mismatch`` (without its noise floor) and ``broadening`` that each size ``penalty``
+        gave. The last row is the ``chosen`` result, which has no one penalty.
+
+    References
+    ----------
+    Rhea et al., *Simultaneous PSF Matching via Dual Kernel Optimization*.
+
+    Examples
+    --------
+    .. doctest-requires:: torch
+
+        >>> from dkomatch import DualKernelMatcher
+        >>> from dkomatch.datasets import make_toy_psfs
+        >>> matcher = DualKernelMatcher().fit(*make_toy_psfs(1))
+        >>> matcher.converged_, round(matcher.quality_.broadening, 2)
+        (True, 1.0)
+    """
+
+    n_components: int = 3
+    kernel_size: int | None = None
+    objective: str = 'default'
+    n_steps: int | None = None
+    random_state: Any = 0
+    device: Any = 'cpu'
+
+    components_: Any = field(init=False, repr=False)
+    loss_history_: Any = field(init=False, repr=False)
+    tradeoff_: Any = field(init=False, repr=False)
+
+    _takes_many_psfs: ClassVar[bool] = False
+    _saved_results: ClassVar[tuple[str, ...]] = ('components_', 'loss_history_', 'tradeoff_')
+
+    def _fit(self, problem: Problem) -> Self:
+        self._result = None
+        settings = self._settings()
+        if self.objective == 'default':
+            from dkomatch.solvers.mixture.default import THOROUGH
+
+            (fit,) = self._fit_batch([problem], settings, THOROUGH)
+        else:
+            from dkomatch.solvers.mixture.published import fit_published
+
+            fit = fit_published(problem.psfs, settings)
+        return self._accept_mixtures(problem, fit)
+
+    def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
+        if self.objective != 'default' or len(problems) == 1:
+            return super()._fit_many(problems)
+        from dkomatch.solvers.mixture.default import BRISK
+
+        settings, fits = self._settings(), []
+        for first in progress(range(0, len(problems), _PROBLEMS_PER_BATCH), 'Fitting cells'):
+            fits += self._fit_batch(problems[first : first + _PROBLEMS_PER_BATCH], settings, BRISK)
+        return [self._clone()._accept_mixtures(*pair) for pair in zip(problems, fits, strict=True)]
+
+    def _fit_batch(
+        self, problems: Sequence[Problem], settings: 'Settings', effort: Any
+    ) -> list[MixtureFit]:
+        from dkomatch.solvers.mixture.default import fit_default
+
+        # The random kicks go to the kernels in turn, so a fixed order makes the result symmetric.
+        orders = [_sharper_first(problem.psfs) for problem in problems]
+        ordered = list(zip(problems, orders, strict=True))
+        fits = fit_default(
+            stack([problem.psfs[order] for problem, order in ordered]),
+            np.array([problem.noise[order] for problem, order in ordered]),
+            np.array([problem.tolerance(self.tolerance) for problem in problems]),
+            settings,
+            effort,
+        )
+        return [
+            replace(fit, mixtures=fit.mixtures[order])
+            for fit, order in zip(fits, orders, strict=True)
+        ]
+
+    def _accept_mixtures(self, problem: Problem, fit: MixtureFit) -> Self:
+        mixtures = fit.mixtures
+        if problem.is_trivial or (self.objective == 'default' and problem.differs_only_by_noise):
+            mixtures = (Mixture.delta(), Mixture.delta())
+        self._accept(problem, [mixture.render(fit.size) for mixture in mixtures])
+
+        self.components_ = Table(
+            rows=[(n, *row) for n, mixture in enumerate(mixtures, 1) for row in mixture.rows()],
+            names=('kernel', 'w', 'sigma', 'q', 'theta', 'dx', 'dy'),
+            dtype=(int, *[float] * 6),
+        )
+        total = np.sum(list(fit.history.values()), axis=0)
+        self.loss_history_ = Table({'step': np.arange(len(total)), 'total': total, **fit.history})
+        chosen = {
+            'penalty': np.nan,
+            'mismatch': self.quality_.excess_mismatch,
+            'broadening': self.quality_.broadening,
+        }
+        curve = {name: np.append(fit.tradeoff.get(name, []), last) for name, last in chosen.items()}
+        self.tradeoff_ = Table(curve | {'chosen': np.isnan(curve['penalty'])})
+        return self
+
+    def _settings(self) -> 'Settings':
+        """Check the settings; only then is torch imported."""
+        check_choice('objective', self.objective, ('default', 'published'))
+        n_components = check_integer('n_components', self.n_components)
+        size = None if self.kernel_size is None else check_odd_size('kernel_size', self.kernel_size)
+        n_steps = None if self.n_steps is None else check_integer('n_steps', self.n_steps)
+        seed = self.random_state
+        if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
+            seed = np.random.default_rng(seed).integers(_LARGEST_SEED)
+        seed = check_integer('random_state', seed, minimum=0) % _LARGEST_SEED
+
+        from dkomatch.solvers.mixture.runtime import Settings, find_device
+
+        return Settings(n_components, size, n_steps, seed, find_device(self.device))
+
+    def _advice(self) -> str:
+        if self.objective == 'published':
+            return "Try objective='default', or more n_steps."
+        return (
+            'Gaussians cannot draw spikes, rings or coma: try ConvexMatcher (--method convex), '
+            'or more n_components.'
+        )
+
+
+def _sharper_first(psfs: FloatArray) -> slice:
+    first, second = ((noise_area(psf), psf.tobytes()) for psf in psfs)
+    return slice(None, None, 1 if first <= second else -1)

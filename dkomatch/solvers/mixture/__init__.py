@@ -1,0 +1,1 @@
+"""Gaussian-mixture kernels by Langevin dynamics, on torch."""

@@ -1,0 +1,65 @@
+"""Preconditioned stochastic gradient Langevin dynamics (Li et al. 2016), on a batch of chains."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dkomatch.core.progress import progress
+
+_PRECONDITIONER_MEMORY = 0.9
+_LANGEVIN_NOISE = 0.01
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a chain moves. The step and the temperature fall on a cosine, once each ``period``."""
+
+    n_steps: int
+    period: int
+    step: float
+    momentum: float
+    epsilon: float
+    #: Scale the noise by √G, as the paper prints it, and not by the preconditioner's root.
+    published_noise: bool = False
+
+
+def run_chains(
+    parameters: Tensor,
+    gradient_at: Callable[[Tensor], Tensor],
+    bounds: tuple[Tensor, Tensor],
+    schedule: Schedule,
+    generator: torch.Generator,
+) -> Tensor:
+    """
+    Descend from ``parameters``, of shape ``(problems, chains, n)``, and return where they end.
+
+    Every problem gets the same random numbers, so its result does not depend on its batch.
+    """
+    parameters = parameters.clamp(*bounds)
+    squares, velocity = torch.zeros_like(parameters), torch.zeros_like(parameters)
+    for index in progress(range(schedule.n_steps), 'Fitting kernels'):
+        temperature = (1 + math.cos(math.pi * (index % schedule.period) / schedule.period)) / 2
+        step = schedule.step * temperature
+
+        gradient = gradient_at(parameters)
+        gradient /= torch.linalg.vector_norm(gradient, dim=-1, keepdim=True).clamp_(min=1)
+        squares.lerp_(gradient * gradient, 1 - _PRECONDITIONER_MEMORY)
+        scale = squares.sqrt()
+        preconditioner = (scale + schedule.epsilon).reciprocal_()
+        velocity.lerp_(gradient, 1 - schedule.momentum)
+        parameters.addcmul_(preconditioner, velocity, value=-step)
+
+        # Drawn on the CPU, so that a seed means the same on every device.
+        kick = torch.randn(
+            parameters.shape[1:], generator=generator, dtype=parameters.dtype, device='cpu'
+        )
+        parameters.addcmul_(
+            scale if schedule.published_noise else preconditioner.sqrt_(),
+            kick.to(parameters.device),
+            value=_LANGEVIN_NOISE * math.sqrt(2 * step * temperature),
+        )
+        parameters.clamp_(*bounds)
+    return parameters

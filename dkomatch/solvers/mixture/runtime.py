@@ -1,0 +1,54 @@
+"""Where and how torch runs, without touching its global state."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from dkomatch.core.config import thread_count
+
+# Below this many kernel pixels in a batch, waking a second thread costs more than it saves.
+_PIXELS_PER_THREAD = 150_000
+# The thread count belongs to the process, so fits in several threads take turns with it.
+_THREAD_COUNT_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user chose for a fit. `None` leaves a choice to the objective."""
+
+    n_components: int
+    kernel_size: int | None
+    n_steps: int | None
+    seed: int
+    device: torch.device
+
+    def make_generator(self) -> torch.Generator:
+        """Return a source of random numbers that leaves torch's global one alone."""
+        return torch.Generator().manual_seed(self.seed)
+
+
+def find_device(name: Any) -> torch.device:
+    """Return the device called ``name``, if it can be used."""
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).strip().splitlines()[0]
+        raise ValueError(f"device={name!r} cannot be used: {reason} Use device='cpu'.") from error
+    return device
+
+
+@contextmanager
+def threads_for(pixels: int) -> Iterator[None]:
+    """Use as many threads as a batch of this size can feed, and then restore torch's count."""
+    with _THREAD_COUNT_LOCK:
+        before = torch.get_num_threads()
+        torch.set_num_threads(max(1, min(thread_count(), pixels // _PIXELS_PER_THREAD)))
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
