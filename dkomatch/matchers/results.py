@@ -7,11 +7,14 @@ import numpy as np
 from astropy import units
 from astropy.convolution import Kernel2D
 
+from dkomatch.core.containers import unwrap
 from dkomatch.core.grid import KernelGrid
 from dkomatch.core.moments import noise_area
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import is_identity
 from dkomatch.core.types import FloatArray
+from dkomatch.imaging.apply import apply_kernel
+from dkomatch.imaging.noise import aperture_error
 from dkomatch.matchers.problem import Solution
 
 if TYPE_CHECKING:
@@ -27,11 +30,14 @@ class FittedResults:
     _result: Solution | None = None
     _converged: bool = False
 
-    @property
-    def _solution(self) -> Solution:
+    def _require_fit(self) -> Solution:
         if self._result is None:
             raise AttributeError(f'This {type(self).__name__} is not fitted. Call fit first.')
         return self._result
+
+    @property
+    def _solution(self) -> Solution:
+        return self._require_fit()
 
     @property
     def kernel_arrays_(self) -> tuple[FloatArray, ...]:
@@ -83,7 +89,8 @@ class FittedResults:
     @property
     def converged_(self) -> bool:
         """Whether the mismatch that the PSFs' noise does not explain is within the tolerance."""
-        return self._solution is not None and self._converged
+        self._require_fit()
+        return self._converged
 
     @property
     def shifts_(self) -> FloatArray:
@@ -109,9 +116,6 @@ class FittedResults:
             The matched images, each of the type that came in. Bad pixels stay flagged and do not
             spread, and uncertainties are propagated.
         """
-        from dkomatch.core.containers import unwrap
-        from dkomatch.imaging.apply import apply_kernel
-
         self._check_count('transform', 'image', images)
         names = [f'image{n}' for n in range(1, len(images) + 1)]
         for image, name in zip(images, names, strict=True):
@@ -142,8 +146,6 @@ class FittedResults:
         tuple
             For each image, the standard deviation of the sum at each position.
         """
-        from dkomatch.imaging.noise import aperture_error
-
         self._check_count('aperture_error', 'variance', variances)
         return tuple(
             aperture_error(aperture, variance, kernel)
