@@ -59,6 +59,8 @@ def unwrap(image: Any, name: str) -> Pixels:
             f'{name} must be one image in memory, but is a {type(image).__name__}. Give an array, '
             'a CCDData or one HDU, for example fits.open(path)[0].'
         )
+    if isinstance(image, list | tuple) and len({np.shape(row) for row in image}) > 1:
+        raise ValueError(f'{name} must have rows of one length, but they differ.')
     data, mask, unit = _split_array(image)
     return Pixels(_check_data(data, name, type(image)), mask, unit=unit)
 

@@ -1,14 +1,15 @@
 """Applying a kernel to an image of any type."""
 
+import math
 import re
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from astropy.nddata import NDData
 
 from dkomatch.core.config import check_limit
-from dkomatch.core.containers import is_lazy, rewrap, unwrap
+from dkomatch.core.containers import Pixels, is_lazy, rewrap, unwrap
+from dkomatch.core.errors import ImageWarning, warn
 from dkomatch.core.grid import KernelGrid
 from dkomatch.core.headers import header_value
 from dkomatch.core.stamps import convolve_full
@@ -19,6 +20,7 @@ from dkomatch.imaging.lazy import convolve_lazily
 
 # As in 'JY/BEAM', 'Jy beam-1' and 'mJy/beam.km/s', whether or not astropy can parse them.
 _PER_BEAM = re.compile(r'(?<![a-z])(beam|bm)(?![a-z])', re.IGNORECASE)
+_LOGARITHMIC = re.compile(r'\s*((AB|ST)?mag|dex|dB)\s*($|[(/])', re.IGNORECASE)
 
 
 def apply_kernel(
@@ -53,9 +55,11 @@ def apply_kernel(
     check_lost_weight(max_lost_weight)
     pixels = unwrap(image, name)
     check_frame(kernel, pixels.data.shape, name)
-    check_unit(kernel, name, unit=pixels.unit, header=pixels.header)
+    check_unit(_stated_unit(image, pixels), kernel, name)
     lazy = is_lazy(pixels.data)
-    if not lazy:
+    if lazy:
+        check_limit('max_image_pixels', math.prod(pixels.data.chunksize), f'A chunk of {name}')
+    else:
         check_limit('max_image_pixels', pixels.data.size, name)
     parts = pixels.data, pixels.mask, pixels.variance
     data, mask, variance = (part if lazy or part is None else np.asarray(part) for part in parts)
@@ -68,22 +72,31 @@ def apply_kernel(
     return matched
 
 
-def check_unit(
-    kernel: FloatArray | KernelGrid,
-    name: str,
-    *,
-    unit: Any = None,
-    header: fits.Header | None = None,
-) -> None:
-    """Refuse to change the PSF of an image whose unit, or else ``BUNIT``, is per beam."""
-    if unit is None and header is not None:
-        unit = header_value(header, 'BUNIT')
-    if _PER_BEAM.search(str(unit)) and not changes_nothing(as_grid(kernel)):
+def check_unit(unit: Any, kernel: FloatArray | KernelGrid, name: str) -> None:
+    """Refuse a unit, or the text of a ``BUNIT``, that is per beam; warn of a logarithmic one."""
+    if changes_nothing(as_grid(kernel)):
+        return
+    if _PER_BEAM.search(str(unit)):
         raise ValueError(
             f'{name} must not be in a unit per beam, but is in {unit}: matching changes the beam, '
             'so every flux would be wrong. Divide it by the area of its beam first, to Jy/sr or '
             'Jy/pixel (see astropy.units.beam_angular_area), and set its unit or BUNIT to that.'
         )
+    if _LOGARITHMIC.match(str(unit)):
+        warn(
+            f'{name} should be in a linear unit, but is in {unit}, in which light does not add up. '
+            'If it is a map of brightness, convert it to a flux first.',
+            ImageWarning,
+        )
+
+
+def _stated_unit(image: Any, pixels: Pixels) -> Any:
+    """Return an image's unit, or else the ``BUNIT`` of its header or meta."""
+    if pixels.unit is not None:
+        return pixels.unit
+    if pixels.header is not None:
+        return header_value(pixels.header, 'BUNIT')
+    return image.meta.get('BUNIT') if isinstance(image, NDData) else None
 
 
 def _matched_psf(psf: Any, grid: KernelGrid, shape: Shape) -> FloatArray:

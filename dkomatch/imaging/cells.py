@@ -24,7 +24,9 @@ class Cell:
     The methods take a tile of the rectangle, and its pixels with a margin of half a kernel.
     """
 
-    def __init__(self, box: Box, kernels: FloatArray, along_y: FloatArray, along_x: FloatArray):
+    def __init__(
+        self, box: Box, kernels: FloatArray, along_y: FloatArray, along_x: FloatArray
+    ) -> None:
         self.box = box
         self._along_y, self._along_x = along_y, along_x
         self._kernels = kernels
@@ -57,7 +59,7 @@ class Cell:
         """Tell where bad pixels hold more than ``share`` of the blended kernel's absolute sum."""
         share += _SHARE_PRECISION
         # |K| blends linearly where the kernels agree in sign. Elsewhere that is an upper bound.
-        mixed = (self._kernels > 0).any(axis=0) & (self._kernels < 0).any(axis=0)
+        mixed: Any = (self._kernels > 0).any(axis=0) & (self._kernels < 0).any(axis=0)
         lost, total = self._lost_weight(tile, bad, 'agreed', ~mixed)
         if not mixed.any():
             return lost > share * total

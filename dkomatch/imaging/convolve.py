@@ -16,6 +16,9 @@ from dkomatch.imaging.fill import fill_bad, fill_reach
 from dkomatch.imaging.kernels import as_grid, changes_nothing, half_shape
 from dkomatch.imaging.tiles import Box, mirror_out, split
 
+# Each thread has its own work arrays. This keeps all of them together well below the image's size.
+_PIXELS_PER_THREAD = 2**21
+
 
 class Convolved(NamedTuple):
     """The result of `convolve`."""
@@ -54,6 +57,7 @@ def convolve(
     variance: Any = None,
     max_lost_weight: float | None = None,
     origin: tuple[int, int] = (0, 0),
+    threads: int | None = None,
 ) -> Convolved:
     """
     Convolve an image, mirrored at its edges, and propagate its variance.
@@ -76,6 +80,8 @@ def convolve(
     origin : tuple of int
         The ``(x, y)`` of ``data[0, 0]`` in the grid's frame. A part of an image, given with
         the margin of `halo`, comes out as it does in the whole.
+    threads : int, optional
+        For callers that have threads of their own. By default it follows ``conf.n_threads``.
 
     Returns
     -------
@@ -96,7 +102,8 @@ def convolve(
         for cell in cells(grid, whole, origin)
         for tile in split(cell.box, grid.kernels.shape[2:])
     )
-    with ThreadPoolExecutor(thread_count()) as pool:
+    threads = threads or min(thread_count(), max(data.size // _PIXELS_PER_THREAD, 2))
+    with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda task: job.convolve(*task), tasks))
     return job.output
 

@@ -15,6 +15,7 @@ _DOUBLE_RANGE = 1e10
 _SINGLE_EXTREME = 1e25
 # A region's level is the largest of this many pixels, so noise that crosses zero is not faint.
 _REGION_LENGTH = 8
+_MAX_DIRECT_PIXELS = 1000
 
 
 class FilterBank:
@@ -47,8 +48,20 @@ class FilterBank:
             if peak <= _DOUBLE_RANGE * faintest:
                 return list(totals + np.array(self._convolve_band(window, peak, has_blanks)))
             band = np.where(np.abs(window) >= peak / _DOUBLE_RANGE, window, 0)
-            totals = totals + np.array(self._convolve_band(band, peak, confine=True))
+            if np.count_nonzero(band) <= _MAX_DIRECT_PIXELS:
+                totals = totals + self._convolve_directly(band)
+            else:
+                totals = totals + np.array(self._convolve_band(band, peak, confine=True))
             window = window - band
+
+    def _convolve_directly(self, window: FloatArray) -> FloatArray:
+        """Add up the kernels at a few pixels, which is exact even under their faintest wings."""
+        count, height, width = self.kernels.shape
+        ny, nx = window.shape
+        full = np.zeros((count, ny + height - 1, nx + width - 1))
+        for y, x in np.argwhere(window):
+            full[:, y : y + height, x : x + width] += window[y, x] * self.kernels
+        return full[:, height - 1 : ny, width - 1 : nx]
 
     def _convolve_band(self, window: FloatArray, peak: float, confine: bool) -> list[FloatArray]:
         """Convolve in double precision; ``confine`` gives exact zeros where no pixel reaches."""

@@ -89,5 +89,6 @@ class _ChunkJob:
             variance=variance,
             max_lost_weight=self.max_lost_weight,
             origin=(given.columns.start, given.rows.start),
+            threads=1,
         )
         return [None if part is None else part[chunk.within(given)] for part in convolved]

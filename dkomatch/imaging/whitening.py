@@ -1,6 +1,7 @@
 """The kernel that makes the noise of a difference image white again."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -30,7 +31,8 @@ def whitening_kernel(kernels: Sequence[FloatArray], variances: Sequence[float]) 
 
     Its transform is ``sqrt(Σ v_i / Σ v_i |K_i|²)``, levelled off at a largest gain. The gain may
     be high, so convolve it with each matching kernel and apply the results to the *unmatched*
-    images: on the difference itself it would amplify the errors at edges and bad pixels.
+    images: on the difference itself it would amplify the errors at edges and bad pixels. In the
+    same way, the PSF that results is such a combined kernel convolved with its *unmatched* PSF.
 
     Parameters
     ----------
@@ -52,7 +54,7 @@ def whitening_kernel(kernels: Sequence[FloatArray], variances: Sequence[float]) 
     shares = _shares(variances, len(kernels))
     widest = _WIDTH_RATIO * max(max(kernel.shape) for kernel in kernels) + _EXTRA_WIDTH
     shape = (2 * fft.next_fast_len(widest * 3 // 4),) * 2
-    power = sum(
+    power: Any = sum(
         share * np.abs(fft.rfft2(np.asarray(kernel, float), shape)) ** 2
         for share, kernel in zip(shares, kernels, strict=True)
     )
