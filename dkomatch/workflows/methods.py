@@ -16,7 +16,7 @@ def make_matcher(
 ) -> BasePSFMatcher:
     """Return a new, unfitted matcher: the one of that name, or a copy of the one given."""
     if isinstance(method, BasePSFMatcher):
-        matcher = method.clone()
+        matcher = method._clone()
     else:
         matcher = matcher_class(method or DEFAULT_METHOD)()
     if tolerance is None:

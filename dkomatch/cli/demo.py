@@ -1,0 +1,38 @@
+"""``dkomatch demo``: the whole job on a synthetic pair."""
+
+import argparse
+from pathlib import Path
+
+from dkomatch.cli import options
+from dkomatch.cli.match import print_result
+from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.datasets import make_demo_pair
+from dkomatch.workflows.match import KERNELS_NAME, REPORT_NAME, match_files, matched_paths
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.add_argument(
+        '--output-dir',
+        default='dkomatch_demo',
+        type=Path,
+        metavar='FOLDER',
+        help='where to write the pair and the results (default: dkomatch_demo)',
+    )
+    options.add_overwrite_option(parser)
+    options.add_method_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Write the demo pair, and match it as ``dkomatch match`` does."""
+    folder = arguments.output_dir.expanduser()
+    images = [folder / 'line.fits', folder / 'continuum.fits']
+    matched = [paths[0] for paths in matched_paths(images, folder)]
+    outputs = [*images, *matched, folder / KERNELS_NAME, folder / REPORT_NAME]
+    check_outputs(outputs, overwrite=arguments.overwrite)
+    for path, image in zip(images, make_demo_pair(), strict=True):
+        with atomic_output(path) as temporary:
+            image.write(temporary)
+    print(f'Matching {images[0]} and {images[1]}, whose stars are trailed in crossed directions.')
+    settings = {name: getattr(arguments, name) for name in ('method', 'tolerance', 'overwrite')}
+    print_result(match_files(images, folder, **settings))

@@ -1,0 +1,30 @@
+"""``dkomatch match``: FITS images in, PSF-matched FITS images out."""
+
+import argparse
+
+from dkomatch.cli.image_options import IMAGE_HELP, add_image_options, image_options
+from dkomatch.workflows.match import KERNELS_NAME, REPORT_NAME, MatchResult, match_files
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.add_argument('images', nargs='+', metavar='IMAGE', help=IMAGE_HELP)
+    parser.add_argument(
+        '--output-dir',
+        required=True,
+        metavar='FOLDER',
+        help=f'where to write <stem>_matched.fits, {KERNELS_NAME} and {REPORT_NAME}',
+    )
+    add_image_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Match the images, and print how well that went."""
+    print_result(match_files(arguments.images, arguments.output_dir, **image_options(arguments)))
+
+
+def print_result(result: MatchResult) -> None:
+    """Print the summary of a match, and where its files are."""
+    print(result.summary())
+    names = ', '.join(path.name for path in result.paths)
+    print(f'{result.paths[0].parent} now holds {names}, {KERNELS_NAME} and {REPORT_NAME}.')

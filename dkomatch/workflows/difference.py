@@ -1,0 +1,155 @@
+"""The difference of two frames: matched, scaled, free of the sky, and on request whitened."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from dkomatch.core.errors import ImageWarning, warn
+from dkomatch.core.grid import KernelGrid
+from dkomatch.core.settings import check_number
+from dkomatch.core.stamps import convolve_full, stack
+from dkomatch.core.types import FloatArray
+from dkomatch.imaging.noise import whitening_kernel
+from dkomatch.workflows.convolved import compose, convolved, kernels_of
+from dkomatch.workflows.disk import Region
+from dkomatch.workflows.flux_scale import StarPairs, measure_pairs
+from dkomatch.workflows.frames import Frame, Patch
+from dkomatch.workflows.matching import Match, match_frames
+from dkomatch.workflows.recipe import Recipe
+from dkomatch.workflows.sky import sample, sky_level, stated_variance, with_absolute_variance
+
+# A flux scale that is less sure than this share leaves stars that an observer would notice.
+_UNSURE_SCALE = 0.03
+
+
+class Difference(NamedTuple):
+    """``first - scale * second - sky``, computed when it is read, and what went into it."""
+
+    frame: Frame
+    match: Match
+    psf: FloatArray
+    scale: float
+    sky: float
+    #: The median share of a bright source that is left; NaN without sources.
+    residual: float
+    notes: list[str]
+
+
+def check_settings(scale: float | None, sky: float | None) -> None:
+    """Refuse a flux scale or a sky difference that is no usable number."""
+    if scale is not None:
+        check_number('scale', scale)
+    if sky is not None and not (isinstance(sky, Real) and math.isfinite(sky)):
+        raise ValueError(f'sky must be a finite number, in the unit of image 1, but is {sky!r}.')
+
+
+def subtract_frames(
+    frames: list[Frame], recipe: Recipe, scale: float | None, sky: float | None, whiten: bool
+) -> Difference:
+    """Match two frames, and measure what was not given."""
+    # The sky's noise is measured first, while it is still white.
+    noisy, noise_notes = zip(*map(with_absolute_variance, frames), strict=True)
+    match = match_frames(noisy, recipe, same_shape=True)
+    notes = [*noise_notes[0], *noise_notes[1]]
+    psf, matched = match.matcher.matched_psf_, match.matched
+    pairs = measure_pairs(matched, match.stars(), psf)
+    scale, origin = (scale, 'as given') if scale is not None else _find_scale(pairs, frames)
+    notes.append(f'Flux scale: {scale:.5g} times {frames[1].name} is subtracted ({origin}).')
+    if sky is None:
+        sky = _find_sky(matched, scale)
+    notes.append(f'Sky: {sky:.5g} is subtracted from the difference.')
+    residual = np.nan if pairs is None else pairs.residual(scale)
+    if pairs is not None:
+        notes.append(f'Left of the bright sources: {residual:.1%} (median, noise included).')
+    if whiten:
+        matched, psf = _whitened(match, scale, recipe.max_lost_weight)
+        notes.append('The noise is whitened, which changes the PSF.')
+    return Difference(_combined(matched, scale, sky), match, psf, scale, sky, residual, notes)
+
+
+def _find_scale(pairs: StarPairs | None, frames: list[Frame]) -> tuple[float, str]:
+    """Return the flux scale, and where it comes from."""
+    names = f'{frames[0].name} and {frames[1].name}'
+    if pairs is None:
+        scale = _unit_ratio(frames[1].unit, frames[0].unit)
+        warn(
+            f'{names} share no source that is bright enough for a flux scale, so {scale:g} is '
+            'taken. If they are not calibrated alike, give one with --scale (scale= in Python).',
+            ImageWarning,
+        )
+        return scale, 'assumed'
+    (scale, error), count = pairs.scale(), len(pairs.fluxes)
+    if count == 1:
+        warn(
+            f'The flux scale of {names} rests on one source, which is wrong if that one has '
+            'changed. If you know the scale, give it with --scale (scale= in Python).',
+            ImageWarning,
+        )
+        return scale, 'from one source'
+    if error > _UNSURE_SCALE * scale:
+        warn(
+            f'The {count} sources of {names} give the flux scale only to {error / scale:.0%}. If '
+            'you know it, give it with --scale (scale= in Python).',
+            ImageWarning,
+        )
+    return scale, f'to {error / scale:.2%}, from {count} sources'
+
+
+def _unit_ratio(old: str, new: str) -> float:
+    """Return the factor from one unit to another, or 1 if there is none."""
+    try:
+        return float(u.Unit(old).to(u.Unit(new)))
+    except (TypeError, ValueError):
+        return 1.0
+
+
+def _find_sky(matched: list[Frame], scale: float) -> float:
+    sky = sky_level(sample(_combined(matched, scale, 0)))
+    if np.isnan(sky):
+        raise ValueError(
+            f'{matched[0].name} and {matched[1].name} have too few good pixels in common to '
+            'measure the sky. Check their masks and their overlap, or give --sky (sky= in Python).'
+        )
+    return sky
+
+
+def _whitened(
+    match: Match, scale: float, max_lost_weight: float | None
+) -> tuple[list[Frame], FloatArray]:
+    """Fold the whitening into each frame's kernels, so that it does not amplify their edges."""
+    operators, frames = match.matcher._operators(), match.frames
+    variances = [stated_variance(sample(frame)) for frame in frames]
+    variances[1] *= scale**2
+    first, second = (
+        convolve_full(kernels_of(operator), frame.noise_kernel)
+        for operator, frame in zip(operators, frames, strict=True)
+    )
+    nodes = first.shape[:-2]
+    filters = stack([whitening_kernel([first[n], second[n]], variances) for n in np.ndindex(nodes)])
+    central = filters = filters.reshape(nodes + filters.shape[1:])
+    if isinstance(operators[0], KernelGrid):
+        height, width = frames[0].shape
+        central = replace(operators[0], kernels=filters).at((width - 1) / 2, (height - 1) / 2)
+    whitened = [
+        convolved(frame, compose(operator, filters), max_lost_weight)
+        for frame, operator in zip(frames, operators, strict=True)
+    ]
+    return whitened, convolve_full(match.matcher.matched_psf_, central)
+
+
+def _combined(frames: list[Frame], scale: float, sky: float) -> Frame:
+    """Return the difference; a pixel that is bad in either frame is NaN and masked."""
+
+    def read(region: Region) -> Patch:
+        first, second = (frame.read(region) for frame in frames)
+        data = first.blanked - scale * second.blanked - sky
+        bad = ~np.isfinite(data)
+        assert first.variance is not None
+        assert second.variance is not None
+        return Patch(data, bad, np.where(bad, np.nan, first.variance + scale**2 * second.variance))
+
+    return replace(frames[0], read=read)

@@ -1,0 +1,188 @@
+"""The whole job on files: FITS images in, PSF-matched FITS images out."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.core.quality import Quality
+from dkomatch.core.types import PathLike
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.plots.report import plot_report
+from dkomatch.workflows.frames import around
+from dkomatch.workflows.image_file import ImageFile
+from dkomatch.workflows.inputs import Weights, check_inputs, distinct_stems, open_images
+from dkomatch.workflows.matched_file import write_matched
+from dkomatch.workflows.matching import Match, match_frames
+from dkomatch.workflows.recipe import Recipe, is_path
+
+KERNELS_NAME = 'kernels.fits'
+#: This gets its name last, and loses it first when a job is run again: it marks a finished job.
+REPORT_NAME = 'report.png'
+
+_CUTOUT_HALF = 60
+_DOTS_PER_INCH = 110
+
+
+@dataclass(frozen=True, eq=False)
+class MatchResult:
+    """What `match_files` did."""
+
+    #: The fitted matcher.
+    matcher: BasePSFMatcher
+    #: The matched images, in the order of the inputs.
+    paths: tuple[Path, ...]
+    #: What was done and assumed on the way to the fit.
+    notes: tuple[str, ...]
+
+    @property
+    def quality(self) -> Quality:
+        """The figures of merit of the match."""
+        return self.matcher.quality_
+
+    def summary(self) -> str:
+        """
+        Describe the job in words.
+
+        Returns
+        -------
+        str
+        """
+        return '\n'.join([*self.notes, self.matcher.summary()])
+
+
+def match_files(
+    images: Sequence[PathLike],
+    output_dir: PathLike,
+    *,
+    method: str | BasePSFMatcher | None = None,
+    tolerance: float | None = None,
+    psfs: Sequence[Any] | None = None,
+    target: Any = None,
+    grid: tuple[int, int] | None = None,
+    kernels: PathLike | BasePSFMatcher | None = None,
+    align: bool = False,
+    max_lost_weight: float | None = None,
+    weights: Sequence[PathLike | None] | None = None,
+    bad_bits: int | None = None,
+    overwrite: bool = False,
+) -> MatchResult:
+    """
+    Give FITS images one PSF, reading and writing them in strips.
+
+    It writes ``<stem>_matched.fits`` for each image, ``kernels.fits`` and ``report.png``. No file
+    gets its name before all are complete, and ``report.png`` is the last, so a folder that has it
+    holds a finished job.
+
+    Parameters
+    ----------
+    images : sequence of path-like
+        The files, with an HDU where there is a choice: ``'file.fits[SCI,2]'``.
+    output_dir : path-like
+        The folder to write to, which is made if need be.
+    method : str or BasePSFMatcher, optional
+        A matcher, which is copied, or the name of one. By default ``'auto'``.
+    tolerance : float, optional
+        The mismatch to aim for, in place of the method's own.
+    psfs : sequence, optional
+        The PSF of each image, as a file or as anything that `BasePSFMatcher.fit` takes. By default
+        they are built from the stars.
+    target : path-like or PSF, optional
+        A fixed PSF that all images must reach, such as `PSF.gaussian`.
+    grid : (int, int), optional
+        Fit kernels in ``(nx, ny)`` cells, for PSFs that vary over the field.
+    kernels : path-like or BasePSFMatcher, optional
+        A saved or fitted matcher to apply, in place of a fit.
+    align : bool, optional
+        Whether to put the other images on the pixels of the first, as `align_images` does.
+        Otherwise images that lie more than 2 px apart are refused.
+    max_lost_weight : float, optional
+        Also flag the pixels that lost more than this share of their kernel to bad pixels.
+    weights : sequence of path-like, optional
+        A file with the weight map of each image, or `None` for an image without one. The new maps
+        are written as ``<stem>_matched.weight.fits``.
+    bad_bits : int, optional
+        The sum of the bits that mark a pixel as bad in a flag extension. By default all, but for
+        those that the JWST and LSST pipelines set on good pixels.
+    overwrite : bool, optional
+        Whether to replace outputs that exist. An input is never replaced.
+
+    Returns
+    -------
+    MatchResult
+
+    Warns
+    -----
+    MatchWarning
+        If the tolerance was missed. The files are written all the same.
+    """
+    recipe = Recipe(
+        method=method,
+        tolerance=tolerance,
+        psfs=psfs,
+        target=target,
+        grid=grid,
+        kernels=kernels,
+        align=align,
+        max_lost_weight=max_lost_weight,
+    )
+    inputs = check_inputs(images, weights, bad_bits)
+    recipe.check(len(images))
+    folder = Path(output_dir).expanduser()
+    image_paths = matched_paths(images, folder, weights)
+    others = [folder / REPORT_NAME]
+    if not _is_same_file(kernels, folder / KERNELS_NAME):
+        others.insert(0, folder / KERNELS_NAME)
+    outputs = [*(path for paths in image_paths for path in paths), *others]
+    check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
+
+    files = open_images(images, weights, bad_bits)
+    match = match_frames([file.frame() for file in files], recipe)
+    with ExitStack() as stack:
+        # The stack unwinds backwards, so the report is renamed last.
+        partial = {path: stack.enter_context(atomic_output(path)) for path in reversed(outputs)}
+        for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
+            names = [partial[path] for path in paths]
+            write_matched(file, match, index, names, adds_flags=max_lost_weight is not None)
+        if folder / KERNELS_NAME in partial:
+            match.matcher.write(partial[folder / KERNELS_NAME])
+        _draw_report(match, partial[folder / REPORT_NAME])
+        (folder / REPORT_NAME).unlink(missing_ok=True)
+    return MatchResult(
+        match.matcher, tuple(paths[0] for paths in image_paths), _notes(files, match)
+    )
+
+
+def matched_paths(
+    images: Sequence[PathLike], folder: Path, weights: Weights = None
+) -> list[list[Path]]:
+    """Return the outputs of each image: itself, and its weight map if that has a file."""
+    return [
+        [folder / f'{stem}_matched{kind}.fits' for kind in ('', '.weight')[: 1 + bool(weight)]]
+        for stem, weight in zip(
+            distinct_stems(images), weights or [None] * len(images), strict=True
+        )
+    ]
+
+
+def _is_same_file(given: Any, path: Path) -> bool:
+    return is_path(given) and Path(given).expanduser().resolve() == path.resolve()
+
+
+def _notes(files: list[ImageFile], match: Match) -> tuple[str, ...]:
+    return (*(note for file in files for note in file.notes()), *match.notes)
+
+
+def _draw_report(match: Match, path: Path) -> None:
+    """Save the report, with cutouts around a bright star."""
+    height, width = map(min, zip(*(frame.shape for frame in match.frames), strict=True))
+    half = min(_CUTOUT_HALF, (height - 1) // 2, (width - 1) // 2)
+    x, y = next(iter(match.stars()), (width / 2, height / 2))
+    x, y = min(max(x, half), width - 1 - half), min(max(y, half), height - 1 - half)
+    region = around(x, y, half, (height, width))
+    before, after = (
+        [frame.read(region).blanked for frame in frames] for frames in (match.frames, match.matched)
+    )
+    plot_report(match.matcher, before, after).savefig(path, dpi=_DOTS_PER_INCH)

@@ -1,0 +1,119 @@
+"""From frames to matched frames: the part that matching and subtraction share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dkomatch.core.headers import pixel_scale
+from dkomatch.core.types import FloatArray
+from dkomatch.imaging.apply import check_unit
+from dkomatch.imaging.kernels import check_frame
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.registry import matcher_class
+from dkomatch.matchers.storage import read_matcher
+from dkomatch.workflows.align import check_registered, plan_alignment
+from dkomatch.workflows.convolved import convolved
+from dkomatch.workflows.frame_psfs import (
+    FramePSFs,
+    load_psfs,
+    place_psfs,
+    place_target,
+    psfs_from_stars,
+)
+from dkomatch.workflows.frames import Frame
+from dkomatch.workflows.methods import make_matcher
+from dkomatch.workflows.recipe import Recipe
+from dkomatch.workflows.resampling import Resampling
+from dkomatch.workflows.stars import star_positions
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """A fitted matcher, and the frames that it is for."""
+
+    matcher: BasePSFMatcher
+    #: On common pixels, but not yet convolved.
+    frames: list[Frame]
+    plans: list[Resampling | None]
+    #: The same after convolution, which is done when they are read.
+    matched: list[Frame]
+    #: What was done and assumed, a sentence or two each.
+    notes: list[str]
+    psf_stars: FloatArray | None
+
+    def stars(self) -> FloatArray:
+        """Return the ``(x, y)`` of the PSF stars, or else of any sources, brightest first."""
+        return star_positions(self.frames[0]) if self.psf_stars is None else self.psf_stars
+
+
+def match_frames(originals: Sequence[Frame], recipe: Recipe, *, same_shape: bool = False) -> Match:
+    """Align the frames or check that they are aligned, and fit or read their kernels."""
+    # Files that cannot be read are found out before the long work.
+    matcher = _saved_matcher(recipe, len(originals))
+    target = None if recipe.target is None else place_target(recipe.target, originals[0])
+    given = None
+    if recipe.psfs is not None:
+        given = load_psfs(recipe.psfs, originals, as_fields=recipe.grid is not None)
+
+    frames, plans = _on_common_pixels(originals, recipe, same_shape or recipe.grid is not None)
+    notes, stars = [plan.describe() for plan in plans if plan], None
+    if matcher is None:
+        psfs = (
+            psfs_from_stars(frames, recipe.grid)
+            if given is None
+            else place_psfs(given, originals, plans)
+        )
+        matcher = _fit(recipe, frames, psfs, None if target is None else target[0])
+        notes, stars = [*notes, *psfs.notes, *(target or ())[1:]], psfs.stars
+
+    matched = []
+    for frame, operator in zip(frames, matcher._operators(), strict=True):
+        matcher._check_pixel_scale(frame.wcs, frame.name)
+        check_frame(operator, frame.shape, frame.name)
+        check_unit(frame.unit, operator, frame.name)
+        matched.append(convolved(frame, operator, recipe.max_lost_weight))
+    if recipe.kernels is not None:
+        pairs = zip(frames, matcher.psf_names_, strict=True)
+        notes += [f'{frame.name}: given the kernel fitted for {name}.' for frame, name in pairs]
+    return Match(matcher, frames, plans, matched, notes, stars)
+
+
+def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
+    if recipe.kernels is None:
+        return None
+    is_object = isinstance(recipe.kernels, BasePSFMatcher)
+    matcher: Any = recipe.kernels if is_object else read_matcher(recipe.kernels)
+    if len(matcher.psf_names_) != count:
+        raise ValueError(
+            f'{"kernels" if is_object else recipe.kernels} holds kernels for '
+            f'{", ".join(matcher.psf_names_)}. Give {len(matcher.psf_names_)} images in that '
+            f'order, not {count}.'
+        )
+    return matcher
+
+
+def _on_common_pixels(
+    frames: Sequence[Frame], recipe: Recipe, same_shape: bool
+) -> tuple[list[Frame], list[Resampling | None]]:
+    first, *others = frames
+    if recipe.align:
+        plans = [None, *(plan_alignment(frame, first) for frame in others)]
+        return [plan.run() if plan else one for one, plan in zip(frames, plans, strict=True)], plans
+    for frame in others:
+        if same_shape and frame.shape != first.shape:
+            raise ValueError(
+                f'{frame.name} must have the shape of {first.name}, {first.shape}, but has '
+                f'{frame.shape}. Put them on the same pixels with --align (align=True in Python).'
+            )
+    check_registered(frames, kernels_follow_stars=recipe.psfs is None and recipe.kernels is None)
+    return list(frames), [None] * len(frames)
+
+
+def _fit(recipe: Recipe, frames: list[Frame], psfs: FramePSFs, target: Any) -> BasePSFMatcher:
+    matcher = make_matcher(recipe.method, recipe.tolerance)
+    if recipe.grid is not None:
+        matcher = matcher_class('varying')(matcher, tuple(recipe.grid))
+    scales = [pixel_scale(frame.header) for frame in frames]
+    scale = next((scale for scale in scales if scale is not None), None)
+    names = [frame.name for frame in frames]
+    return matcher.fit(*psfs.psfs, target=target, pixel_scale=scale, names=names)

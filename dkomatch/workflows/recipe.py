@@ -1,0 +1,78 @@
+"""How a set of images is to be matched."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dkomatch.core.fits_files import split_hdu
+from dkomatch.core.grid import check_grid
+from dkomatch.core.types import PathLike
+from dkomatch.imaging.convolve import check_lost_weight
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.workflows.methods import make_matcher
+
+_FIT_OPTIONS = ('method', 'tolerance', 'psfs', 'target', 'grid')
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Recipe:
+    """The options that matching and subtraction share, as `match_files` describes them."""
+
+    method: str | BasePSFMatcher | None = None
+    tolerance: float | None = None
+    psfs: Sequence[Any] | None = None
+    target: Any = None
+    grid: tuple[int, int] | None = None
+    kernels: PathLike | BasePSFMatcher | None = None
+    align: bool = False
+    max_lost_weight: float | None = None
+
+    def check(self, count: int) -> None:
+        """Refuse options that contradict each other or the number of images, before any work."""
+        check_lost_weight(self.max_lost_weight)
+        if self.kernels is not None:
+            given = [name for name in _FIT_OPTIONS if getattr(self, name) is not None]
+            if given:
+                raise ValueError(
+                    f'kernels (--kernels) are fitted already, so {" and ".join(given)} would have '
+                    'no effect. Give one or the other.'
+                )
+            return
+        if count + (self.target is not None) < 2:
+            raise ValueError(
+                f'A match needs two images or more, or one and a target (--target), but got {count}.'
+            )
+        if self.psfs is not None:
+            check_one_each('psfs (--psf)', self.psfs, count)
+        if self.grid is not None:
+            check_grid(self.grid)
+        make_matcher(self.method, self.tolerance)._gather(0, *_others(count), self.target)
+
+    def input_paths(self) -> list[Path]:
+        """Return the files that the options read."""
+        given = [*(() if self.psfs is None else self.psfs), self.target, self.kernels]
+        paths = [one if is_path(one) else getattr(one, '_path', None) for one in given]
+        return [split_hdu(path)[0].expanduser() for path in paths if path is not None]
+
+
+def is_path(value: Any) -> bool:
+    """Tell whether a value names a file."""
+    return isinstance(value, str | os.PathLike)
+
+
+def check_one_each(name: str, values: Any, count: int) -> None:
+    """Refuse a list that does not have one item for each image."""
+    if is_path(values) or not hasattr(values, '__len__'):
+        raise TypeError(f'{name} must be a list with one item for each image, but is {values!r}.')
+    if len(values) != count:
+        raise ValueError(
+            f'{name} must have one item for each of the {count} images, in their order, but has '
+            f'{len(values)}.'
+        )
+
+
+def _others(count: int) -> tuple[int | None, list[int]]:
+    """Return stand-ins for the PSFs after the first, so that a method can check their number."""
+    return (1 if count > 1 else None), list(range(2, count))
