@@ -17,6 +17,7 @@ from typing import Any
 from astropy.io import fits
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.errors import ImageWarning, warn
 
 _BLOCK = 2880
 _CARD = 80
@@ -43,12 +44,14 @@ def count_hdus(path: Path) -> int:
     count = 0
     try:
         with opener(path) if opener else path.open('rb') as file:
-            while cards := _read_header(file, first=count == 0):
-                count_of_values, size = _data_size(cards)
+            while (block := file.read(_BLOCK)).startswith(b'XTENSION' if count else b'SIMPLE'):
+                count_of_values, size = _data_size(_read_header(file, block))
                 if opener:  # Only unpacking shows whether the data are there, and that takes time.
                     check_limit('max_image_pixels', count_of_values, f'HDU {count} of {path}')
                 _skip_data(file, size, math.inf if opener else path.stat().st_size)
                 count += 1
+            if count:
+                _check_tail(block, path)
     except (_DamageError, EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         raise OSError(
             f'{path} is truncated or damaged in HDU {count}: {error}. Copy or make it again.'
@@ -61,15 +64,20 @@ def count_hdus(path: Path) -> int:
     return count
 
 
-def _read_header(file: BufferedIOBase, *, first: bool) -> dict[str, Any] | None:
-    """Return the cards that lay out the next HDU, or None if there is none."""
-    block = file.read(_BLOCK)
-    if not block.startswith(b'SIMPLE' if first else b'XTENSION'):
-        if not first and (
-            block.startswith(b'BITPIX', _CARD) or b'XTENSION'.startswith(block or b'-')
-        ):
-            raise _DamageError('its header does not begin with XTENSION')
-        return None
+def _check_tail(block: bytes, path: Path) -> None:
+    """Tell padding after the last HDU from a header or data that would be lost."""
+    if block.startswith(b'BITPIX', _CARD) or (block and b'XTENSION'.startswith(block)):
+        raise _DamageError('its header does not begin with XTENSION')
+    if len(set(block) - set(b'\0 \n')) > 1:
+        warn(
+            f'{path} goes on after its last HDU with more than padding, which is ignored. If a '
+            'header understates the size of its data, they are misread: check NAXISn and BITPIX.',
+            ImageWarning,
+        )
+
+
+def _read_header(file: BufferedIOBase, block: bytes) -> dict[str, Any]:
+    """Return the cards that lay out the HDU which begins with ``block``."""
     cards: dict[str, Any] = {}
     for _ in range(_MOST_HEADER_BLOCKS):
         if len(block) < _BLOCK:
@@ -77,7 +85,7 @@ def _read_header(file: BufferedIOBase, *, first: bool) -> dict[str, Any] | None:
         for start in range(0, _BLOCK, _CARD):
             image = block[start : start + _CARD]
             if _END.fullmatch(image[:8]):
-                return {'NAXIS': None} | cards
+                return cards
             if match := _STRUCTURAL.match(image):
                 key, value = match[1].decode().upper(), _value(image)
                 if cards.setdefault(key, value) != value:

@@ -57,7 +57,7 @@ def _from_nddata(obj: Any, name: str) -> PSF:
 
     from dkomatch.core.headers import celestial_wcs, pixel_scale
 
-    header = obj.wcs.to_header() if isinstance(obj.wcs, WCS) else None
+    header = obj.wcs.to_header(relax=True) if isinstance(obj.wcs, WCS) else None
     scale = pixel_scale(header)
     if scale is None and isinstance(obj.meta, fits.Header):
         scale = pixel_scale(obj.meta)

@@ -8,13 +8,18 @@ from dkomatch.core.types import FloatArray
 
 # A turn of this many radians changes no PSF measurably, and is not worth an interpolation.
 _SAME_DIRECTION_WITHIN = 2e-3
+# A WCS whose pixels are longer than this against their width is broken, and shows no direction.
+_MOST_OBLONG = 10
 
 
 def turn_between(wcs: Any, other: Any) -> FloatArray:
     """Return the matrix, of unit area, from the axes of one WCS to another's, if both exist."""
     if wcs is None or other is None:
         return np.eye(2)
-    turn = np.linalg.solve(_sky_axes(other), _sky_axes(wcs))
+    axes = _sky_axes(other), _sky_axes(wcs)
+    if not all(np.isfinite(each).all() and np.linalg.cond(each) < _MOST_OBLONG for each in axes):
+        return np.eye(2)
+    turn = np.linalg.solve(*axes)
     turn /= np.sqrt(abs(np.linalg.det(turn)))
     whole = np.round(turn)
     return whole if np.abs(turn - whole).max() < _SAME_DIRECTION_WITHIN else turn

@@ -188,7 +188,7 @@ def _describe(reader: Reader, oversampling: float | None, kind: str | None) -> s
 
 def _choose_reader(hdus: Any, index: int | None, name: str, plane: int | None) -> Reader:
     """Return a reader for the HDU that was asked for, or for the one that the file means."""
-    readers = {n: reader for n, hdu in enumerate(hdus) if (reader := Reader.class_for(hdu))}
+    readers = {n: cls for n, hdu in enumerate(hdus) if (cls := Reader.class_for(hdu))}
     if not readers or index not in (None, *readers):
         advice = f'Choose among the HDUs {list_hdus(hdus, readers)}.' if readers else ''
         raise ValueError(

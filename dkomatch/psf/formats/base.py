@@ -51,7 +51,7 @@ class Reader:
     def class_for(hdu: Any) -> type['Reader'] | None:
         """Return the reader of an HDU, or None if it cannot hold a PSF."""
         # The latest first, so that a subclass comes before the format that it refines.
-        readers = (*reversed(Reader._formats), Reader)
+        readers: list[type[Reader]] = [*reversed(Reader._formats), Reader]
         return next((reader for reader in readers if reader.recognises(hdu)), None)
 
     @staticmethod
