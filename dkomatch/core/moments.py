@@ -14,6 +14,7 @@ _LEAST_VARIANCE = 0.15
 _MOMENT_ROUNDS = 30
 _MOMENT_PRECISION = 1e-4
 _SIGMA_PER_MAD = 1.4826
+_RIM_DEPTH, _RIM_MARGIN, _NOISE_CLIP = 2, 1.3, 4
 
 
 class Moments(NamedTuple):
@@ -76,11 +77,15 @@ def adaptive_moments(psf: FloatArray) -> Moments:
 
 
 def border_noise(psf: FloatArray) -> float:
-    """Estimate the noise of one pixel from the scatter of neighbours along the stamp's border."""
+    """Estimate the noise of one pixel from the scatter of neighbours in the stamp's outskirts."""
     if min(psf.shape) < 5:
         return 0.0
-    depth = 2 if min(psf.shape) >= 11 else 1
-    edges = (psf[:depth], psf[-depth:], psf.T[:depth], psf.T[-depth:])
-    # Second differences cancel the slope of real wings, and have six times the variance.
-    differences = np.concatenate([np.diff(edge, 2).ravel() for edge in edges])
-    return float(_SIGMA_PER_MAD * np.median(np.abs(differences)) / np.sqrt(6))
+    # This difference cancels smooth wings and straight spikes, and has 36 times a pixel's variance.
+    differences = np.diff(np.diff(psf, 2, axis=0), 2, axis=1) / 6
+    y, x = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in differences.shape)
+    depth = np.minimum.outer(y, x)
+    rim = _SIGMA_PER_MAD * np.median(np.abs(differences[depth < _RIM_DEPTH]))
+    # The rim is free of structure but has few pixels. The outer half adds those that look like it.
+    outskirts = differences[depth < min(psf.shape) // 4]
+    quiet = outskirts[np.abs(outskirts) <= _NOISE_CLIP * rim]
+    return float(min(np.sqrt(np.mean(quiet**2)), _RIM_MARGIN * rim)) if quiet.size else 0.0

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dkomatch.core.errors import MatchWarning, PSFWarning, warn
+from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.settings import check_number
 from dkomatch.core.stamps import identity, stack
 from dkomatch.core.types import FloatArray, PathLike
 from dkomatch.matchers.estimator import Estimator
-from dkomatch.matchers.problem import Problem, Solution
+from dkomatch.matchers.problem import Problem, Solution, warn_of_doubts
 from dkomatch.matchers.registry import register
 from dkomatch.matchers.results import FittedResults
 from dkomatch.matchers.storage import write_matcher
@@ -99,7 +99,7 @@ class BasePSFMatcher(Estimator, FittedResults):
         psfs = self._gather(psf1, psf2, more, target)
         problem = Problem.prepare(psfs, target, pixel_scale, names)
         self._fit(problem)
-        warn_of_sharp_target(problem.broader_than_target())
+        warn_of_doubts([problem])
         self._warn_if_missed()
         return self
 
@@ -169,17 +169,6 @@ class BasePSFMatcher(Estimator, FittedResults):
                 f'{self._advice()}',
                 MatchWarning,
             )
-
-
-def warn_of_sharp_target(names: Sequence[str]) -> None:
-    """Warn that the named PSFs are broader than the target, if there are any."""
-    if names:
-        warn(
-            f'The target is sharper than the PSF of {", ".join(names)}, on the whole or in one '
-            'direction. To reach it is a deconvolution, which rings and raises the noise. '
-            'Choose a broader target, or none.',
-            PSFWarning,
-        )
 
 
 def _check_kernels(method: str, kernels: Sequence[Any] | FloatArray, count: int) -> FloatArray:

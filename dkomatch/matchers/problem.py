@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
+from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.moments import adaptive_moments, noise_area
 from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
 from dkomatch.core.significance import differ_only_by_noise
@@ -19,6 +20,7 @@ from dkomatch.psf.prepare import prepare_stamps
 _EQUAL_WITHIN = 2e-7
 # A target may be this much narrower than a PSF before it counts as sharper.
 _WIDTH_MARGIN = 0.98
+_DOUBTFUL_NOISE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,25 @@ class Problem:
             if min(area / noise_area(psf), *by_axis) < _WIDTH_MARGIN**2:
                 names.append(name)
         return names
+
+
+def warn_of_doubts(problems: Sequence[Problem]) -> None:
+    """Warn once of each fault that no method can mend, for one problem or the cells of a field."""
+    too_broad = dict.fromkeys(name for one in problems for name in one.broader_than_target())
+    if too_broad:
+        warn(
+            f'The target is sharper than the PSF of {", ".join(too_broad)}, on the whole or in one '
+            'direction. To reach it is a deconvolution, which rings and raises the noise. '
+            'Choose a broader target, or none.',
+            PSFWarning,
+        )
+    noise, name = max(pair for one in problems for pair in zip(one.noise, one.names, strict=True))
+    if noise > _DOUBTFUL_NOISE:
+        warn(
+            f'The noise of {name} makes its flux uncertain by {noise:.0%}, and no match can be '
+            'truer than that. Use a smaller stamp, or more or brighter stars.',
+            PSFWarning,
+        )
 
 
 def name_psfs(psfs: Sequence[Any], names: Sequence[str] | None) -> tuple[str, ...]:

@@ -13,8 +13,8 @@ from dkomatch.core.grid import KernelGrid, cell_centres, check_grid
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import stack
 from dkomatch.core.types import FloatArray, Shape
-from dkomatch.matchers.base import BasePSFMatcher, warn_of_sharp_target
-from dkomatch.matchers.problem import Problem, Solution, name_psfs
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.problem import Problem, Solution, name_psfs, warn_of_doubts
 from dkomatch.psf.field import PSFField, as_field
 
 
@@ -106,8 +106,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         kernels = np.array([operator.at(*middle) for operator in self._kernel_grids()])
         self._result = Solution(problem_at(*middle), kernels)
 
-        too_broad = {name for problem in problems for name in problem.broader_than_target()}
-        warn_of_sharp_target([name for name in names if name in too_broad])
+        warn_of_doubts(problems)
         self._warn_if_missed()
         return self
 
