@@ -73,15 +73,13 @@ def rewrap(template: Any, data: Any, mask: Any = None, variance: Any = None) -> 
     """
     if isinstance(template, NDData):
         return _rewrap_nddata(template, data, mask, variance)
-    if is_lazy(template) and _has_masked_chunks(template):
-        from dask.array.ma import masked_array
-
-        return masked_array(data, False if mask is None else mask)
+    if is_lazy(template):
+        return _rewrap_lazy(template, data, mask)
     if not isinstance(template, np.ma.MaskedArray | Masked):
         data = _blank(data, mask)
     if isinstance(template, _IMAGE_HDUS):
         return _rewrap_hdu(template, data)
-    unit = None if is_lazy(template) else _split_array(template)[2]
+    unit = _split_array(template)[2]
     data = data if unit is None else data << unit
     if isinstance(template, Masked):
         return Masked(data, mask=mask)
@@ -93,21 +91,36 @@ def rewrap(template: Any, data: Any, mask: Any = None, variance: Any = None) -> 
     return data
 
 
-def _has_masked_chunks(array: Any) -> bool:
-    """Tell whether a dask array is made of masked arrays."""
-    return isinstance(array._meta, np.ma.MaskedArray)
+def _split_lazy(array: Any) -> tuple[Any, Any, u.UnitBase | None]:
+    """Return the values, mask and unit of a dask array, whose chunks may have the last two."""
+    from dask.array.ma import getmaskarray
+
+    chunk, plain = array._meta, np.empty((0,) * array.ndim, array.dtype)
+    if isinstance(chunk, np.ma.MaskedArray):
+        return array.map_blocks(np.ma.getdata, meta=plain), getmaskarray(array), None
+    if isinstance(chunk, u.Quantity):
+        return array.map_blocks(np.asarray, meta=plain), None, chunk.unit
+    return array, None, None
+
+
+def _rewrap_lazy(template: Any, data: Any, mask: Any) -> Any:
+    """Return a dask array with the kind of chunks that ``template`` has."""
+    from dask.array.ma import masked_array
+
+    chunk = template._meta
+    if isinstance(chunk, np.ma.MaskedArray):
+        return masked_array(data, False if mask is None else mask)
+    data = _blank(data, mask)
+    if isinstance(chunk, u.Quantity):
+        return data.map_blocks(u.Quantity, chunk.unit, meta=chunk.astype(data.dtype))
+    return data
 
 
 def _split_array(array: Any) -> tuple[Any, Any, u.UnitBase | None]:
     """Return the values, mask and unit of any kind of array."""
     mask = None
     if is_lazy(array):
-        if not _has_masked_chunks(array):
-            return array, None, None
-        from dask.array.ma import getmaskarray
-
-        plain = np.empty((0,) * array.ndim, array.dtype)
-        return array.map_blocks(np.ma.getdata, meta=plain), getmaskarray(array), None
+        return _split_lazy(array)
     if isinstance(array, Masked):
         array, mask = array.unmasked, array.mask
     elif isinstance(array, np.ma.MaskedArray):

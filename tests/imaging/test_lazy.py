@@ -1,3 +1,4 @@
+import astropy.units as u
 import numpy as np
 import pytest
 from astropy.nddata import NDData, VarianceUncertainty
@@ -56,6 +57,12 @@ def test_masked_chunks():
     expected = apply_kernel(image, blur(), name='image')
     assert_array_equal(result.mask, expected.mask)
     assert_allclose(result.data, expected.data)
+
+
+def test_chunks_with_a_unit():
+    image = noise(SHAPE) * u.Jy
+    result = apply_kernel(da.from_array(image, 30, asarray=False), blur(), name='image')
+    assert u.allclose(result.compute(), apply_kernel(image, blur(), name='image'))
 
 
 def test_nddata_around_dask_arrays():
