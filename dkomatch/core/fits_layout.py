@@ -51,7 +51,7 @@ def count_hdus(path: Path) -> int:
                 _skip_data(file, size, math.inf if opener else path.stat().st_size)
                 count += 1
             if count:
-                _check_tail(block, path)
+                _check_tail(block, file, path)
     except (_DamageError, EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         raise OSError(
             f'{path} is truncated or damaged in HDU {count}: {error}. Copy or make it again.'
@@ -64,11 +64,12 @@ def count_hdus(path: Path) -> int:
     return count
 
 
-def _check_tail(block: bytes, path: Path) -> None:
+def _check_tail(block: bytes, file: BufferedIOBase, path: Path) -> None:
     """Tell padding after the last HDU from a header or data that would be lost."""
     if block.startswith(b'BITPIX', _CARD) or (block and b'XTENSION'.startswith(block)):
         raise _DamageError('its header does not begin with XTENSION')
-    if len(set(block) - set(b'\0 \n')) > 1:
+    # Some Fortran writers add one block of whatever was in their buffer.
+    if len(set(block) - set(b'\0 \n')) > 1 and file.read(1):
         warn(
             f'{path} goes on after its last HDU with more than padding, which is ignored. If a '
             'header understates the size of its data, they are misread: check NAXISn and BITPIX.',

@@ -43,7 +43,8 @@ def header_text(text: str) -> str:
 def header_value(header: fits.Header, key: str) -> Any:
     """Return a keyword's value, or None if it is absent or unreadable."""
     try:
-        return header.get(key)
+        with warnings.catch_warnings(action='ignore', category=fits.verify.VerifyWarning):
+            return header.get(key)
     except (fits.VerifyError, ValueError):
         return None
 

@@ -22,6 +22,8 @@ _FLAT_WITHIN_OF_PEAK = 0.02
 # Standard deviations by which a pedestal or a bright border must stand out of the noise.
 _SIGNIFICANCE = 4.0
 _LEAST_SIDE = 5
+# Effective PSFs that were measured from stars have up to half this at their pixel's frequency.
+_LARGEST_RIPPLE = 0.03
 # A star that is farther from the middle than this share of the side is not centred.
 _STRAY_PEAK = 0.25
 # The peak of an even stamp is the centroid of what lies above this share of its height.
@@ -152,9 +154,22 @@ def find_centre(array: FloatArray) -> tuple[float, float]:
     return nx // 2 if nx % 2 else float(x), ny // 2 if ny % 2 else float(y)
 
 
-def core_width(array: FloatArray) -> float:
-    """Return the diameter of a disc as large as the part that is over half the peak."""
-    return float(2 * np.sqrt(np.count_nonzero(array > array.max() / 2) / np.pi))
+def could_be_integrated(array: FloatArray, side: float) -> bool:
+    """
+    Tell whether a unit-sum PSF is smooth enough to hold the blur of a pixel of that side.
+
+    If so it is no narrower than the pixel, and samples a pixel apart add up to the same flux
+    wherever they begin: it has no power at the pixel's frequency.
+    """
+    core_width = 2 * np.sqrt(np.count_nonzero(array > array.max() / 2) / np.pi)
+    if core_width < side:
+        return False
+    if side < 2:  # The samples cannot show that frequency.
+        return True
+    profiles = array.sum(axis=0), array.sum(axis=1)
+    ripple = max(abs(one @ np.exp(2j * np.pi * np.arange(len(one)) / side)) for one in profiles)
+    noise = border_noise(array) * np.sqrt(array.size)
+    return bool(ripple <= _LARGEST_RIPPLE + _SIGNIFICANCE * noise)
 
 
 def _find_peak(array: FloatArray) -> FloatArray:

@@ -42,7 +42,8 @@ class PSF:
         unknown, the detector's pixels are taken to be those of the image.
     oversampling : float, optional
         Samples along the side of one detector pixel. If it is not given, the detector's pixels
-        are taken to be the image's, or one sample wide where there is no scale to compare.
+        are taken to be the image's, unless the PSF is too sharp for that or there is no scale to
+        compare: then they are one sample wide.
     kind : {'effective', 'optical'}, optional
         Whether each sample holds the light of a whole detector pixel centred on it, or only that
         of its own small area.
@@ -193,8 +194,7 @@ class PSF:
                     break
         if self.kind == 'optical':
             return Pixels(step, 1, max(step, detector))
-        # Light that was gathered over a pixel cannot be narrower than that pixel.
-        if not self._knows_detector and 1 < step <= checks.core_width(self.data):
+        if not self._knows_detector and step > 1 and checks.could_be_integrated(self.data, step):
             detector = step
         return Pixels(step, detector, max(step, detector))
 

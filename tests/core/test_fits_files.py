@@ -49,7 +49,9 @@ def test_a_literal_name_wins_and_a_section_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize('pack', [bytes, gzip.compress, bz2.compress, lzma.compress])
-@pytest.mark.parametrize('padding', [b'', b'\0' * 2880, b' ' * 100, b'\xff' * 6000, None])
+@pytest.mark.parametrize(
+    'padding', [b'', b'\0' * 2880, b' ' * 100, b'\xff' * 6000, bytes(range(240)) * 12, None]
+)
 def test_packing_and_padding_change_nothing(path, pack, padding):
     content = path.read_bytes()
     path.write_bytes(

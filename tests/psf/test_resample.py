@@ -75,6 +75,12 @@ def test_a_psf_narrower_than_the_new_pixel_is_integrated_over_it():
     assert_allclose(crop(psf, 5), integrated_gaussian(5, 2 / 7.6), atol=1e-4)
 
 
+def test_a_psf_too_sharp_to_hold_the_new_pixel_is_integrated_over_it():
+    trail = np.outer(integrated_gaussian(81, 0.6).sum(0), integrated_gaussian(81, 5).sum(0))
+    psf = PSF(trail, pixel_scale=1).on_grid(3)
+    assert_allclose(psf, trail.reshape(27, 3, 27, 3).sum(axis=(1, 3)), atol=1e-13)
+
+
 @pytest.mark.parametrize('sigma', [0.8, 1.2])
 def test_a_barely_sampled_psf_keeps_its_width(sigma):
     psf = PSF(gaussian(21, sigma), pixel_scale=1).on_grid(0.73, 25)

@@ -80,7 +80,7 @@ class PSFExReader(Reader):
         return isinstance(hdu, fits.BinTableHDU) and any(
             str(header_value(hdu.header, key)).upper() == 'PSF_MASK'
             for key in hdu.header
-            if key.startswith('TTYPE')
+            if re.fullmatch(r'TTYPE\d+', key)
         )
 
     def samples(self) -> FloatArray | Variation:
