@@ -14,7 +14,9 @@ _LEAST_VARIANCE = 0.15
 _MOMENT_ROUNDS = 30
 _MOMENT_PRECISION = 1e-4
 _SIGMA_PER_MAD = 1.4826
-_RIM_DEPTH, _RIM_MARGIN, _NOISE_CLIP = 2, 1.3, 4
+_RIM_DEPTH = 2
+# In units of the noise: the level below which a PSF is faint, and the largest plain difference.
+_FAINT, _NOISE_CLIP = 1.25, 4
 
 
 class Moments(NamedTuple):
@@ -80,12 +82,13 @@ def border_noise(psf: FloatArray) -> float:
     """Estimate the noise of one pixel from the scatter of neighbours in the stamp's outskirts."""
     if min(psf.shape) < 5:
         return 0.0
-    # This difference cancels smooth wings and straight spikes, and has 36 times a pixel's variance.
-    differences = np.diff(np.diff(psf, 2, axis=0), 2, axis=1) / 6
-    y, x = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in differences.shape)
-    depth = np.minimum.outer(y, x)
-    rim = _SIGMA_PER_MAD * np.median(np.abs(differences[depth < _RIM_DEPTH]))
-    # The rim is free of structure but has few pixels. The outer half adds those that look like it.
-    outskirts = differences[depth < min(psf.shape) // 4]
-    quiet = outskirts[np.abs(outskirts) <= _NOISE_CLIP * rim]
-    return float(min(np.sqrt(np.mean(quiet**2)), _RIM_MARGIN * rim)) if quiet.size else 0.0
+    # This difference cancels slopes and straight spikes, and has the variance of one pixel.
+    differences = np.diff(np.diff(psf, axis=0), axis=1) / 2
+    is_used = np.ones(differences.shape, dtype=bool)
+    is_used[_RIM_DEPTH:-_RIM_DEPTH, _RIM_DEPTH:-_RIM_DEPTH] = False
+    rough = _SIGMA_PER_MAD * np.median(np.abs(differences[is_used]))
+    # The rim has few pixels, so add all where the PSF is too faint to have any structure.
+    level = (psf[1:, 1:] + psf[:-1, :-1] + psf[1:, :-1] + psf[:-1, 1:]) / 4
+    is_used |= np.abs(level) < _FAINT * rough
+    is_used &= np.abs(differences) <= _NOISE_CLIP * rough
+    return float(np.sqrt(np.mean(differences[is_used] ** 2)))

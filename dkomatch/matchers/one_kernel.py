@@ -7,8 +7,8 @@ from dkomatch.core.moments import noise_area
 from dkomatch.core.settings import check_integer
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import FloatArray
-from dkomatch.matchers.base import BasePSFMatcher, warn_of_sharp_target
-from dkomatch.matchers.problem import Problem
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.problem import Problem, warn_of_sharp_target
 
 
 @dataclass(kw_only=True, eq=False)

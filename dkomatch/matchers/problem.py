@@ -84,9 +84,8 @@ class Problem:
         return names
 
 
-def warn_of_doubts(problems: Sequence[Problem]) -> None:
-    """Warn once of each fault that no method can mend, for one problem or the cells of a field."""
-    too_broad = dict.fromkeys(name for one in problems for name in one.broader_than_target())
+def warn_of_sharp_target(too_broad: Sequence[str]) -> None:
+    """Warn that the named PSFs are broader than the target, if there are any."""
     if too_broad:
         warn(
             f'The target is sharper than the PSF of {", ".join(too_broad)}, on the whole or in one '
@@ -94,6 +93,12 @@ def warn_of_doubts(problems: Sequence[Problem]) -> None:
             'Choose a broader target, or none.',
             PSFWarning,
         )
+
+
+def warn_of_doubts(problems: Sequence[Problem]) -> None:
+    """Warn once of each fault that no method can mend, for one problem or the cells of a field."""
+    too_broad = dict.fromkeys(name for one in problems for name in one.broader_than_target())
+    warn_of_sharp_target(list(too_broad))
     noise, name = max(pair for one in problems for pair in zip(one.noise, one.names, strict=True))
     if noise > _DOUBTFUL_NOISE:
         warn(

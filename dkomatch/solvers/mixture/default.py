@@ -39,6 +39,9 @@ _MOMENTUM = 0.75
 _EPSILON = 3e-4
 # Each chain's wing components start this far off, so that lopsided kernels are found.
 _START_SCATTER = 0.15
+# Too high a floor hides real mismatch. The noise is an estimate, and the kernels absorb a part of
+# it, so it is lowered by this much over the root of the number of pixels.
+_FLOOR_CAUTION = 1.5
 _KERNEL_SIGMAS, _PADDING_SIGMAS = 16, 4
 
 
@@ -64,6 +67,7 @@ def fit_default(
     psfs: FloatArray, noise: FloatArray, tolerance: FloatArray, settings: Settings, effort: Effort
 ) -> list[MixtureFit]:
     """Fit pairs of PSFs, of shape ``(problems, 2, ny, nx)``, as one batch."""
+    noise = noise * max(0, 1 - _FLOOR_CAUTION / np.sqrt(psfs[0, 0].size))
     starts = [find_start(pair, settings.n_components) for pair in psfs]
     variance = np.array([start.variance for start in starts])
     sigma = float(np.sqrt(variance.max()))
