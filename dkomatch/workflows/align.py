@@ -115,7 +115,8 @@ def _check_offset(offset: float, witness: str, pair: str) -> None:
     if offset > MAX_OFFSET:
         found = f'are {offset:.1f} px apart' if np.isfinite(offset) else 'are unrelated'
         raise ValueError(
-            f'The {witness} of {pair} {found}, and may differ by {MAX_OFFSET:g} px at most. {_ADVICE}'
+            f'The {witness} of {pair} {found}, and may differ by {MAX_OFFSET:g} px at most. '
+            f'{_ADVICE}'
         )
 
 

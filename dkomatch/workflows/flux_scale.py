@@ -6,7 +6,7 @@ import numpy as np
 
 from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.stamps import gaussian
-from dkomatch.core.types import FloatArray
+from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.workflows.frames import Frame, around
 
 _MOST_STARS = 200
@@ -70,6 +70,6 @@ def measure_pairs(frames: list[Frame], positions: FloatArray, psf: FloatArray) -
     return StarPairs(np.array(found)[order], fluxes[order])
 
 
-def _has_bad_core(bad: FloatArray) -> bool:
+def _has_bad_core(bad: BoolArray) -> bool:
     quarter = len(bad) // 4
     return bool(bad[quarter:-quarter, quarter:-quarter].any())

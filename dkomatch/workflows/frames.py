@@ -1,7 +1,7 @@
 """Images that are read piece by piece, so that one path serves memory and files of any size."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,8 +38,8 @@ class Patch(NamedTuple):
 
     def cut(self, region: Region) -> 'Patch':
         """Return a view of a region of the patch."""
-        mask, variance = (None if plane is None else plane[region] for plane in self[1:])
-        return Patch(self.data[region], mask, variance)
+        planes: list[Any] = [None if plane is None else plane[region] for plane in self]
+        return Patch(*planes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +69,6 @@ class Frame:
     def corner(self) -> Patch:
         """One pixel, which shows the data type and whether there is a mask or a variance."""
         return self.read((slice(0, 1), slice(0, 1)))
-
-    def with_pixels(self, patch: Patch) -> 'Frame':
-        """Return the frame with other pixels, held in arrays or in `DiskArray` objects."""
-        return replace(self, shape=patch.data.shape, read=patch.cut)
 
 
 def frame_of(image: Any, name: str) -> Frame:

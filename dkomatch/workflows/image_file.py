@@ -15,6 +15,7 @@ from dkomatch.workflows.disk import Region
 from dkomatch.workflows.fits_writer import CopiedHDU
 from dkomatch.workflows.frames import Frame, Patch
 from dkomatch.workflows.layout import DISTORTION_TABLES, Layout, find_layout, is_image, noise_kind
+from dkomatch.workflows.sky import sample
 from dkomatch.workflows.stored import (
     StoredImage,
     locate,
@@ -68,11 +69,15 @@ class ImageFile:
 
     def notes(self) -> list[str]:
         """Say where the noise and the flags come from, if there are any."""
-        parts = [f'flags from {flags.label}' for flags in self.flags]
+        parts = []
         if self.weights:
-            parts.append(f'{self.weights.noise_kind} from {self.weights.name}')
+            parts.append(f'noise from {self.weights.name} ({self.weights.noise_kind})')
         elif self.noise:
-            parts.append(f'{self.noise_kind} from {self.noise.label}')
+            parts.append(f'noise from {self.noise.label} ({self.noise_kind})')
+        if self.flags:
+            share = np.mean([patch.bad.mean() for patch in sample(self.frame())])
+            labels = ' and '.join(flags.label for flags in self.flags)
+            parts.append(f'flags from {labels} (about {share:.1%} of the pixels are bad)')
         return [f'{self.name}: {", ".join(parts)}.'] if parts else []
 
     def _read(self, region: Region) -> Patch:
@@ -114,14 +119,18 @@ def to_variance(values: FloatArray, kind: str) -> FloatArray:
     # The square of an error in cgs units is below the range of float32.
     values = values.astype(float)
     with np.errstate(divide='ignore', over='ignore'):
-        return np.square(values) if kind == 'deviation' else 1 / np.where(values > 0, values, 0)
+        return (
+            np.square(values)
+            if kind == 'standard deviation'
+            else 1 / np.where(values > 0, values, 0)
+        )
 
 
 def from_variance(variance: FloatArray, kind: str) -> FloatArray:
     """Invert `to_variance`."""
     if kind == 'variance':
         return variance
-    if kind == 'deviation':
+    if kind == 'standard deviation':
         return np.sqrt(variance, out=np.full_like(variance, np.nan), where=variance >= 0)
     return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
 

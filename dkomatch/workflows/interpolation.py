@@ -42,15 +42,14 @@ def noise_kernel(jacobian: FloatArray, positions: FloatArray) -> FloatArray:
     """
     Return the unit-sum kernel that gives white noise the spectrum of resampled noise.
 
-    ``positions`` are where some new pixels lie among the old ones, since the spline smooths most
+    ``positions`` are where some old pixels lie among the new ones, since the spline smooths most
     half-way between pixels.
     """
     impulse = footprint(jacobian)
     stretch = np.linalg.norm(np.linalg.inv(jacobian), 2)
     shape = (odd_above((_RESPONSE_WIDTH + len(impulse)) * stretch),) * 2
-    responses = [
-        _interpolate(impulse, jacobian, shape, phase) for phase in (positions + 0.5) % 1 - 0.5
-    ]
+    centres = (positions.round() - positions) @ jacobian.T
+    responses = [_interpolate(impulse, jacobian, shape, centre) for centre in centres]
     power = np.mean(np.abs(fft.fft2(responses)) ** 2, axis=0)
     kernel = fft.fftshift(fft.ifft2(np.sqrt(power)).real)
     return kernel / kernel.sum()

@@ -9,7 +9,9 @@ from dkomatch.core.errors import ImageWarning, warn
 
 #: What the values of a noise HDU are, by its name. Of several, the earliest here is used.
 NOISE_KINDS = {
-    **dict.fromkeys(('ERR', 'ERROR', 'UNCERT', 'UNC', 'SIGMA', 'STDDEV', 'RMS'), 'deviation'),
+    **dict.fromkeys(
+        ('ERR', 'ERROR', 'UNCERT', 'UNC', 'SIGMA', 'STDDEV', 'RMS'), 'standard deviation'
+    ),
     **dict.fromkeys(('VAR', 'VARIANCE'), 'variance'),
     **dict.fromkeys(('IVAR', 'INVVAR'), 'inverse variance'),
     **dict.fromkeys(('WHT', 'WEIGHT', 'WEIGHTS'), 'weight'),

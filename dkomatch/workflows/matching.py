@@ -22,7 +22,7 @@ from dkomatch.workflows.frame_psfs import (
 )
 from dkomatch.workflows.frames import Frame
 from dkomatch.workflows.methods import make_matcher
-from dkomatch.workflows.recipe import Recipe
+from dkomatch.workflows.recipe import Recipe, is_path
 from dkomatch.workflows.resampling import Resampling
 from dkomatch.workflows.stars import star_positions
 
@@ -81,11 +81,15 @@ def match_frames(originals: Sequence[Frame], recipe: Recipe, *, same_shape: bool
 def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
     if recipe.kernels is None:
         return None
-    is_object = isinstance(recipe.kernels, BasePSFMatcher)
-    matcher: Any = recipe.kernels if is_object else read_matcher(recipe.kernels)
+    given = recipe.kernels
+    matcher = read_matcher(given) if is_path(given) else given
+    if not isinstance(matcher, BasePSFMatcher):
+        raise TypeError(
+            f'kernels must be a file or a fitted matcher, not a {type(given).__name__}.'
+        )
     if len(matcher.psf_names_) != count:
         raise ValueError(
-            f'{"kernels" if is_object else recipe.kernels} holds kernels for '
+            f'{given if is_path(given) else "The matcher"} holds kernels for '
             f'{", ".join(matcher.psf_names_)}. Give {len(matcher.psf_names_)} images in that '
             f'order, not {count}.'
         )

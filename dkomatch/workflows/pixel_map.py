@@ -47,7 +47,7 @@ class PixelMap:
         return float(np.nan_to_num(offsets, nan=np.inf).max())
 
     def after(self, matrix: FloatArray, shift: FloatArray) -> 'PixelMap':
-        """Return the map that first moves each point of the target to ``matrix @ point + shift``."""
+        """Return the map that first moves a point of the target to ``matrix @ point + shift``."""
         target = self.target.deepcopy()
         old, origin = target.wcs, target.wcs.crpix - 1
         old.crpix = np.linalg.solve(matrix, origin - shift) + 1

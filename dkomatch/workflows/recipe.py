@@ -4,13 +4,14 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from dkomatch.core.fits_files import split_hdu
 from dkomatch.core.grid import check_grid
 from dkomatch.core.types import PathLike
 from dkomatch.imaging.convolve import check_lost_weight
 from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.psf.field import PSFField
 from dkomatch.workflows.methods import make_matcher
 
 _FIT_OPTIONS = ('method', 'tolerance', 'psfs', 'target', 'grid')
@@ -42,22 +43,25 @@ class Recipe:
             return
         if count + (self.target is not None) < 2:
             raise ValueError(
-                f'A match needs two images or more, or one and a target (--target), but got {count}.'
+                f'A match needs two images or more, or one and a target (--target), not {count}.'
             )
         if self.psfs is not None:
             check_one_each('psfs (--psf)', self.psfs, count)
         if self.grid is not None:
             check_grid(self.grid)
-        make_matcher(self.method, self.tolerance)._gather(0, *_others(count), self.target)
+        # Numbers stand in for the PSFs, so that the method can say whether it takes so many.
+        matcher = make_matcher(self.method, self.tolerance)
+        matcher._gather(0, 1 if count > 1 else None, range(2, count), self.target)
 
     def input_paths(self) -> list[Path]:
         """Return the files that the options read."""
         given = [*(() if self.psfs is None else self.psfs), self.target, self.kernels]
+        given = [one.at(0, 0) if isinstance(one, PSFField) else one for one in given]
         paths = [one if is_path(one) else getattr(one, '_path', None) for one in given]
         return [split_hdu(path)[0].expanduser() for path in paths if path is not None]
 
 
-def is_path(value: Any) -> bool:
+def is_path(value: Any) -> TypeGuard[PathLike]:
     """Tell whether a value names a file."""
     return isinstance(value, str | os.PathLike)
 
@@ -71,8 +75,3 @@ def check_one_each(name: str, values: Any, count: int) -> None:
             f'{name} must have one item for each of the {count} images, in their order, but has '
             f'{len(values)}.'
         )
-
-
-def _others(count: int) -> tuple[int | None, list[int]]:
-    """Return stand-ins for the PSFs after the first, so that a method can check their number."""
-    return (1 if count > 1 else None), list(range(2, count))

@@ -32,7 +32,7 @@ _MARGIN = 20
 _LATTICE = 17
 # A new pixel is flagged if bad pixels make up more than this share of it.
 _MAX_BAD_SHARE = 0.1
-_PHASE_SAMPLES = 64
+_PHASE_SAMPLES = 256
 _SURFACE_BRIGHTNESS = re.compile(
     r'(?i:(?<![a-z])(sr|ster(adian)?s?|arcsec|arcmin|deg|beam|rayleighs?)(?![a-z]))'
     r'|^[mu]?K(?![A-Za-z])|^R$'
@@ -96,7 +96,7 @@ class Resampling:
         empty: Any = DiskArray.scratch if self.frame.on_disk else np.empty
         data = empty(shape, corner.data.dtype)
         variance = None if corner.variance is None else empty(shape, corner.variance.dtype)
-        side = max(int(TILE_SIZE / max(np.linalg.norm(self.jacobian, 2), 1)), 1)
+        side = max(int(TILE_SIZE / max(float(np.linalg.norm(self.jacobian, 2)), 1)), 1)
         for tile in progress(list(tiles(shape, (side, side))), f'Aligning {self.frame.name}'):
             data[tile], tile_variance = self._resample(tile)
             if variance is not None:
@@ -116,10 +116,11 @@ class Resampling:
         )
 
     def _sample_positions(self) -> FloatArray:
-        """Return where some pixels of the reference, in no regular pattern, lie in the frame."""
-        low, high = self.overlap.min(axis=0), self.overlap.max(axis=0)
+        """Return where some pixels of the frame, in no regular pattern, lie in the reference."""
+        corners = self.pixel_map.to_source(self.overlap)
+        low, high = np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)
         pixels = np.random.default_rng(0).uniform(low, high, (_PHASE_SAMPLES, 2)).round()
-        return np.nan_to_num(self.pixel_map.to_source(pixels))
+        return np.nan_to_num(self.pixel_map.to_target(pixels))
 
     def _resample(self, tile: Region) -> tuple[FloatArray, FloatArray]:
         """Return the data of a tile, and the variance of the white noise behind them."""
@@ -132,8 +133,8 @@ class Resampling:
         data = self._reproject(_smooth(_fill(patch.data, bad), kernel), region, tile, SPLINE_ORDER)
         variance = nothing
         if patch.variance is not None or bad.any():
-            planes = [bad] if patch.variance is None else [bad, _fill(patch.variance, bad)]
-            smooth = np.array([_smooth(plane, kernel) for plane in planes])
+            variances = [] if patch.variance is None else [_fill(patch.variance, bad)]
+            smooth = np.array([_smooth(plane, kernel) for plane in [bad.astype(float), *variances]])
             bad_share, variance = self._reproject(smooth, region, tile, 1)[[0, -1]]
             data[bad_share > _MAX_BAD_SHARE] = np.nan
         variance = np.where(np.isnan(data), np.nan, variance)
@@ -179,6 +180,6 @@ def _fill(values: FloatArray, bad: BoolArray) -> FloatArray:
     return values[tuple(nearest)]
 
 
-def _smooth(values: FloatArray | BoolArray, kernel: FloatArray) -> FloatArray:
+def _smooth(values: FloatArray, kernel: FloatArray) -> FloatArray:
     """Average over the footprint of a new pixel, keeping a flat sky flat at the edges."""
     return ndimage.convolve(values.astype(float), kernel, mode='nearest')

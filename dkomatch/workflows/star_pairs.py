@@ -10,6 +10,8 @@ from dkomatch.core.types import FloatArray
 
 _PAIR_RADIUS = 2.0
 _MOST_STARS = 500
+# The time that a search takes to fail grows steeply with this.
+_PATTERN_STARS = 30
 _ROUNDS = 3
 # A map is believed if it pairs this many stars, or all of fewer, and this share of those it could.
 _SURE_PAIRS = 5
@@ -47,7 +49,7 @@ def find_star_map(ours: FloatArray, theirs: FloatArray) -> StarMap | None:
     # astroalign shifts, turns and scales, but does not mirror.
     for mirror in (np.eye(2), np.diag([-1.0, 1.0])):
         try:
-            guess = astroalign.find_transform(ours @ mirror, theirs)[0].params
+            guess = astroalign.find_transform(ours @ mirror, theirs, _PATTERN_STARS)[0].params
         except (astroalign.MaxIterError, ValueError):
             continue
         if found := _refine(StarMap(guess[:2, :2] @ mirror, guess[:2, 2], ours), ours, theirs):

@@ -1,0 +1,173 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.nddata import CCDData, NDData, StdDevUncertainty
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_files
+from dkomatch.core.stamps import resize
+from dkomatch.psf.field import FunctionField
+from dkomatch.psf.model import PSF
+from dkomatch.workflows.methods import make_matcher
+from tests.workflows.scenes import (
+    COVARIANCES,
+    FLUXES,
+    POSITIONS,
+    SHAPE,
+    draw,
+    make_pair,
+    make_wcs,
+    psf_of,
+    star_stamps,
+    write,
+)
+
+SOURCE, SOURCE_FLUX = [(45, 75)], 5e4
+LINE = draw(COVARIANCES[0]) + draw(COVARIANCES[0], SOURCE, [SOURCE_FLUX], sky=0, noise=0)
+CONTINUUM = draw(COVARIANCES[1], POSITIONS, 2.5 * FLUXES, sky=900, noise=5, seed=1)
+
+
+def noise(sigma, seed, shape=(300, 300)):
+    return np.random.default_rng(seed).normal(50, sigma, shape)
+
+
+def neighbour_correlation(image):
+    shifted = (image[1:, 1:], image[:-1, 1:], image[1:, :-1])
+    return max(abs(np.mean(image[:-1, :-1] * other)) for other in shifted) / np.mean(image**2)
+
+
+def test_stars_go_and_a_source_of_one_image_keeps_its_flux():
+    result = subtract(LINE, CONTINUUM, method='convex')
+    assert result.scale == pytest.approx(0.4, rel=2e-3)
+    assert result.sky == pytest.approx(100 - 0.4 * 900, abs=1)
+    assert star_stamps(result.difference, SOURCE).sum() == pytest.approx(SOURCE_FLUX, rel=0.01)
+    left, whole = star_stamps(result.difference), star_stamps(LINE) - 100
+    shares = np.linalg.norm(left, axis=(1, 2)) / np.linalg.norm(whole, axis=(1, 2))
+    assert np.median(shares) < 0.015
+    assert result.residual == pytest.approx(np.median(shares), rel=0.4)
+
+
+def test_variable_and_saturated_stars_do_not_move_the_scale(matcher):
+    fluxes = FLUXES * np.r_[3, 0.5, 1.3, np.ones(len(FLUXES) - 3)]
+    first = draw(COVARIANCES[0], POSITIONS, fluxes)
+    second = CONTINUUM.clip(max=np.sort(star_stamps(CONTINUUM).max(axis=(1, 2)))[-4])
+    assert subtract(first, second, kernels=matcher).scale == pytest.approx(0.4, rel=3e-3)
+
+
+def test_given_numbers_are_used_as_they_are(matcher):
+    result = subtract(LINE, CONTINUUM, kernels=matcher, scale=0.5, sky=-3)
+    first, second = matcher.transform(LINE, CONTINUUM)
+    assert_allclose(result.difference, first - 0.5 * second + 3, atol=1e-8)
+
+
+def test_type_unit_uncertainty_and_masks_are_carried(matcher):
+    masks = np.zeros((2, *SHAPE), bool)
+    masks[0, 10, 10] = masks[1, 20, 5:9] = True
+    first, second = (
+        CCDData(data, unit=unit, mask=mask, uncertainty=StdDevUncertainty(np.full(SHAPE, sigma)))
+        for data, unit, mask, sigma in zip(
+            (LINE, CONTINUUM), ('Jy', 'adu'), masks, (3, 5), strict=True
+        )
+    )
+    difference = subtract(first, second, kernels=matcher, scale=0.4).difference
+    gains = [np.square(kernel).sum() for kernel in matcher.kernel_arrays_]
+    assert difference.unit == u.Jy
+    assert_array_equal(difference.mask, masks.any(axis=0))
+    assert_array_equal(np.isnan(difference.data), difference.mask)
+    assert difference.uncertainty.array[75, 90] ** 2 == pytest.approx(np.dot(gains, [9, 4]))
+    assert_array_equal(first.data, LINE)
+
+
+def test_without_sources_the_units_give_the_scale(matcher):
+    with pytest.warns(ImageWarning, match='share no source.*0.001 is taken.*--scale'):
+        result = subtract(noise(1, 0) * u.Jy, noise(1, 1) * u.mJy, kernels=matcher)
+    assert np.isnan(result.residual)
+    assert result.difference.unit == u.Jy
+
+
+@pytest.mark.parametrize('whiten', [False, True])
+@pytest.mark.parametrize('case', ['one kernel each', 'grid', 'aligned'])
+def test_the_variance_is_true_and_whitened_noise_is_white(matcher, case, whiten):
+    first, second, options = noise(3, 0), noise(4, 1), {'kernels': matcher}
+    if case == 'grid':
+        fields = [
+            FunctionField(
+                lambda x, y, s=s: PSF(psf_of(np.diag([3 + s * (x - 100) / 150, 3 - s / 2]))),
+                name=None,
+                shape=first.shape,
+            )
+            for s in (1, -1)
+        ]
+        options = {'kernels': SpatiallyVaryingMatcher(make_matcher('convex'), (5, 1)).fit(*fields)}
+    if case == 'aligned':
+        first = NDData(first, wcs=make_wcs(0.3, 0, (300, 300)))
+        second = NDData(noise(4, 1, (330, 330)), wcs=make_wcs(0.35, 15, (330, 330)))
+        options['align'] = True
+    result = subtract(first, second, scale=1.5, whiten=whiten, **options)
+    data = result.difference.data if case == 'aligned' else result.difference
+    scaled = (data / np.sqrt(result.variance))[15:-15, 15:-15]
+    assert np.mean(scaled**2) == pytest.approx(1, abs=0.05)
+    assert (neighbour_correlation(scaled) < 0.05) == whiten
+
+
+@pytest.mark.parametrize('whiten', [False, True])
+def test_the_psf_is_that_of_a_source_in_the_difference(matcher, whiten):
+    first = draw(COVARIANCES[0], SOURCE, [1e7])
+    result = subtract(first, noise(4, 1, SHAPE), kernels=matcher, scale=1, whiten=whiten)
+    found, psf = star_stamps(result.difference, SOURCE)[0] / 1e7, resize(result.psf, (19, 19))
+    assert np.linalg.norm(found - psf) < 0.01 * np.linalg.norm(psf)
+
+
+@pytest.mark.parametrize('whiten', [False, True])
+def test_files_in_strips_give_the_result_in_memory(tmp_path, matcher, monkeypatch, whiten):
+    line = LINE.astype('f4')
+    line[60:62, 100] = np.nan
+    table = fits.BinTableHDU.from_columns([fits.Column('N', 'J', array=[1])], name='CATALOG')
+    science = fits.ImageHDU(line, make_wcs().to_header(), name='SCI')
+    science.header['BUNIT'] = 'adu'
+    first = write(tmp_path / 'a.fits', None, fits.Header({'FILTER': 'Ha'}), science, table)
+    second = write(tmp_path / 'b.fits', CONTINUUM.astype('f4'))
+    expected = subtract(line, CONTINUUM.astype('f4'), kernels=matcher, whiten=whiten)
+    monkeypatch.setattr('dkomatch.workflows.frames.STRIP_PIXELS', 20 * SHAPE[1])
+    subtract_files(first, second, tmp_path / 'net.fits', kernels=matcher, whiten=whiten)
+
+    found = CCDData.read(tmp_path / 'net.fits', checksum=True)
+    assert_allclose(found.data, expected.difference, atol=0.02)
+    assert_allclose(found.uncertainty.array, expected.variance, rtol=1e-4)
+    assert_allclose(found.psf, expected.psf, atol=1e-9)
+    assert_array_equal(found.mask, np.isnan(line))
+    assert (found.meta['FILTER'], found.meta['BITPIX']) == ('Ha', -32)
+    assert found.meta['DKOSCALE'] == pytest.approx(expected.scale)
+    assert_allclose(found.wcs.wcs.crval, [150, 30])
+    assert fits.getdata(tmp_path / 'net.fits', 'CATALOG')['N'] == [1]
+
+
+def test_relative_weights_are_scaled_to_the_sky(tmp_path, pair, matcher):
+    weights = write(tmp_path / 'w.fits', np.full(SHAPE, 600.0))
+    with pytest.warns(ImageWarning, match=r'weights of a\.fits are not inverse variances'):
+        subtract_files(*pair, tmp_path / 'net.fits', kernels=matcher, weights=[weights, None])
+    expected = subtract(*make_pair(), kernels=matcher).variance
+    assert_allclose(fits.getdata(tmp_path / 'net.fits', 'UNCERT'), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ('options', 'message'),
+    [
+        ({'scale': -1}, 'scale must be finite and above zero'),
+        ({'sky': np.nan}, 'sky must be a finite number'),
+        ({'psf': []}, "no option 'psf'"),
+        ({'image2': CONTINUUM[:100]}, 'must have the shape of image1.*--align'),
+        ({'image2': CONTINUUM * np.nan, 'scale': 1}, 'too few good pixels in common'),
+    ],
+)
+def test_bad_input_is_refused(matcher, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        subtract(**{'image1': LINE, 'image2': CONTINUUM, 'kernels': matcher} | options)
+
+
+def test_outputs_that_would_lose_or_mislead_are_refused(tmp_path, pair, matcher):
+    with pytest.raises(FileExistsError, match='also an input'):
+        subtract_files(*pair, pair[1], kernels=matcher, overwrite=True)
+    with pytest.raises(ValueError, match=r'must not end in \.gz'):
+        subtract_files(*pair, tmp_path / 'net.fits.gz', kernels=matcher)
