@@ -9,12 +9,13 @@ from astropy.table import Table
 
 from dkomatch import plots
 from dkomatch.cli.options import add_overwrite_option
-from dkomatch.cli.psf_options import add_psf_options, read_psfs
+from dkomatch.cli.psf_options import add_psf_options, parse_scale, read_psfs
 from dkomatch.core.fits_files import split_hdu
 from dkomatch.core.outputs import atomic_output, check_outputs
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.compare import compare
 from dkomatch.matchers.registry import matcher_names
+from dkomatch.psf.prepare import describe_sampling
 
 _TABLE = 'table.ecsv'
 _LOSS = 'loss.png'
@@ -45,6 +46,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar='NAME',
         help='the methods to compare (default: all of %(choices)s)',
     )
+    parser.add_argument(
+        '--pixel-scale',
+        type=parse_scale,
+        metavar='ARCSEC',
+        help="the images' pixel scale (default: the coarsest that a PSF file states)",
+    )
     add_overwrite_option(parser)
     add_psf_options(parser)
 
@@ -58,10 +65,20 @@ def run(arguments: argparse.Namespace) -> None:
         overwrite=arguments.overwrite,
     )
     psf1, psf2 = read_psfs(arguments.psfs, arguments)
-    table, matchers = compare(psf1, psf2, methods=arguments.methods, return_matchers=True)
+    table, matchers = compare(
+        psf1,
+        psf2,
+        methods=arguments.methods,
+        pixel_scale=arguments.pixel_scale,
+        return_matchers=True,
+    )
     _print_table(table)
     if not matchers:
         raise ValueError('Every method failed, for the reasons above, so nothing was written.')
+    scale = next(iter(matchers.values())).pixel_scale_
+    for psf in (psf1, psf2):
+        if notes := [*psf.notes, *describe_sampling(psf, scale)]:
+            print(f'{psf.name}:', *notes)
     with atomic_output(folder / _TABLE) as temporary:
         table.write(temporary, format='ascii.ecsv')
     _save_figures(matchers, folder)

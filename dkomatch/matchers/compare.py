@@ -94,6 +94,7 @@ def compare(
     Notes
     -----
     ``mismatch``, ``rms`` and ``mae`` fall with any extra blur, so read them with ``broadening``.
+    A fit that is the first to import a library, such as torch, is run once more for its time.
 
     Examples
     --------
@@ -163,9 +164,9 @@ def _timed_fit(method: Any, problem: Problem) -> tuple[BasePSFMatcher, float]:
     for _ in range(2):
         matcher = method() if isinstance(method, type) else method._clone()
         matcher._gather(*problem.psfs, (), None)
-        modules, start = len(sys.modules), time.perf_counter()
+        modules, start = set(sys.modules), time.perf_counter()
         matcher._fit(problem)
         seconds = time.perf_counter() - start
-        if len(sys.modules) == modules:
+        if all(name.startswith('dkomatch.') for name in set(sys.modules) - modules):
             break
     return matcher, seconds

@@ -17,8 +17,6 @@ _COLUMNS = ('Source', 'Target', 'Matched source', 'Matched target', 'Residual')
 _STAMP_INCHES = 1.4
 # Residuals are fainter than PSFs, so their scale reaches further down.
 _RESIDUAL_DEPTH = 0.1
-# As a share of the peak. Below this, a profile is drawn on a linear scale.
-_PROFILE_FAINTEST = 1e-4
 
 
 def plot_comparison(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Figure':
@@ -44,7 +42,7 @@ def plot_comparison(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'F
     figure = style.open_figure(figure, 5 * _STAMP_INCHES + 1.9, len(views) * _STAMP_INCHES + 1)
     grid = figure.subplots(len(views), 5, sharex=True, sharey=True, squeeze=False)
     side = max(view.window for view in views.values())
-    norm = style.symlog(_RESIDUAL_DEPTH * max(view.faintest for view in views.values()))
+    norm = style.symlog(_faintest(views))
     for row, (label, view) in zip(grid, views.items(), strict=True):
         for axes, stamp in zip(row, _stamps(view), strict=True):
             image = style.show_stamp(axes, stamp, side, norm=norm)
@@ -91,7 +89,7 @@ def plot_residual_profiles(matchers: Matchers, *, figure: 'Figure | None' = None
     figure = style.open_figure(figure, 3.3 * columns + 0.9, 1.9 * rows + 0.8)
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for index, (axes, label) in enumerate(zip(grid, views, strict=False)):
-        _draw_profile(axes, profiles, index)
+        _draw_profile(axes, profiles, index, _faintest(views))
         axes.set_title(style.method_text(label).replace('\n', ' '), size='medium')
     if len(grid) > len(views):
         grid[-1].remove()
@@ -99,6 +97,10 @@ def plot_residual_profiles(matchers: Matchers, *, figure: 'Figure | None' = None
     figure.supxlabel(style.RADIUS_LABEL, size='medium')
     figure.supylabel("Residual (share of the target's peak)", size='medium')
     return figure
+
+
+def _faintest(views: dict[str, MatchView]) -> float:
+    return _RESIDUAL_DEPTH * max(view.faintest for view in views.values())
 
 
 def _source_and_target(view: MatchView) -> list[int]:
@@ -124,16 +126,18 @@ def _ring_statistics(stamp: FloatArray) -> tuple[FloatArray, FloatArray]:
     return mean, np.sqrt((square - mean**2).clip(0))
 
 
-def _draw_profile(axes: Any, profiles: list[tuple[FloatArray, FloatArray]], index: int) -> None:
+def _draw_profile(
+    axes: Any, profiles: list[tuple[FloatArray, FloatArray]], index: int, faintest: float
+) -> None:
     mean, scatter = profiles[index]
     radius, look = np.arange(len(mean)), style.line_style(index) | {'linestyle': '-'}
-    axes.set_yscale('symlog', linthresh=_PROFILE_FAINTEST)
+    axes.set_yscale('symlog', linthresh=faintest)
     axes.axhline(0, color='0.3', linewidth=0.5)
     for other, _ in profiles[:index] + profiles[index + 1 :]:
         axes.plot(radius, other, color=style.GREY, linewidth=0.8)
     axes.fill_between(radius, mean - scatter, mean + scatter, alpha=0.15, linewidth=0, **look)
     axes.plot(radius, mean, linewidth=1.8, **look)
-    limit = 2 * np.abs(profiles).sum(axis=1).max(initial=_PROFILE_FAINTEST)
+    limit = 2 * np.abs(profiles).sum(axis=1).max(initial=faintest)
     axes.set(xlim=(0, radius[-1]), ylim=(-limit, limit))
     axes.locator_params('x', nbins=6, integer=True, steps=[1, 2, 5, 10])
     axes.tick_params(labelsize='small')

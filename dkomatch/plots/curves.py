@@ -13,8 +13,10 @@ from dkomatch.plots.view import Matcher, Matchers, MatchView, label_matchers, vi
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Logarithmic axes stop at this share of the flux: anything less is an exact match.
+# The gap's axis stops at this share of the flux: anything less is an exact match.
 _EXACT = 1e-6
+# A mismatch can be zero once the noise is taken out, so its axis is linear below this.
+_LINEAR_MISMATCH = 1e-4
 _MARKERS = 'osD^vP*Xph<>'
 _SAFE_NEGATIVE_WEIGHT = 0.5
 
@@ -123,17 +125,19 @@ def plot_tradeoff(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Fig
         quality, colour = views[label].quality, style.line_style(index)['color']
         rings = quality.negative_weight > _SAFE_NEGATIVE_WEIGHT
         marker = {'marker': _MARKERS[index % len(_MARKERS)], 'markersize': 8, 'color': colour}
-        point = quality.broadening, max(quality.mismatch, _EXACT)
+        point = quality.broadening, quality.excess_mismatch
         handles += axes.plot(*point, ls='', fillstyle='none' if rings else 'full', **marker)
         note = f', $W_-$ = {quality.negative_weight:.1f}' if rings else ''
         labels.append(style.method_text(label) + note)
         curve = getattr(matcher, 'tradeoff_', None)
         if curve is not None and len(curve) > 1:
-            curve = curve[np.argsort(curve['penalty'])]
-            points = curve['broadening'], np.maximum(curve['mismatch'], _EXACT)
+            curve = curve[~curve['chosen']]
+            points = curve['broadening'], curve['mismatch']
             handles += axes.plot(*points, '.-', color=colour, linewidth=1, zorder=1.9)
             labels.append('its other solutions')
-    axes.set(xlabel='Broadening', ylabel='Mismatch', yscale='log')
+    axes.set_yscale('symlog', linthresh=_LINEAR_MISMATCH, linscale=0.5)
+    axes.set(xlabel='Broadening', ylabel='Mismatch beyond PSF noise')
+    axes.margins(0.06)
     axes.ticklabel_format(axis='x', useOffset=False)
     figure.legend(handles, labels, loc='outside right upper', frameon=False)
     return figure

@@ -1,5 +1,6 @@
 """The one-page report of a match of images."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +15,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In inches.
-_SIDE_WIDTH = 7.4
 _TEXT_HEIGHT = 1.9
 _MAPS_HEIGHT = 2.8
 _CUTOUTS_HEIGHT = 4.6
 # The flux ratio of two cutouts is taken from their pixels above this share of the peak.
 _BRIGHT = 0.05
-# The cutouts' colour scale is linear up to this many times the noise.
+# The cutouts' colour scale is linear up to at most this many times the noise.
 _LINEAR_SIGMAS = 2
-_MOST_DECADES = 4
-_SIGMA_PER_MAD = 1.4826
+_MOST_DECADES = 3.5
+# The lower quartile of |noise|, which sources disturb less than the median.
+_QUARTILE_SIGMAS = 0.319
 
 
 def plot_report(
@@ -36,37 +37,40 @@ def plot_report(
 
     ``before`` and ``after`` hold the same small cutout of each image, with NaN for bad pixels.
     """
-    from matplotlib.figure import Figure
-
     view, cells = MatchView.of(matcher), getattr(matcher, 'cell_quality_', None)
-    has_cutouts = before is not None and after is not None
-    heights = (
-        [_TEXT_HEIGHT] + [_MAPS_HEIGHT] * (cells is not None) + [_CUTOUTS_HEIGHT] * has_cutouts
-    )
-    if len(heights) == 1:
-        figure = style.open_figure(Figure(), PANEL_WIDTH, panel_height(view) + _TEXT_HEIGHT)
-        panel, *parts = _stack(figure, [panel_height(view), _TEXT_HEIGHT])
-    else:
-        height = max(panel_height(view), sum(heights))
-        figure = style.open_figure(Figure(), PANEL_WIDTH + _SIDE_WIDTH, height)
-        left, right = figure.subfigures(
-            1, 2, squeeze=False, width_ratios=[PANEL_WIDTH, _SIDE_WIDTH]
-        )[0]
-        (panel,), parts = _stack(left, [panel_height(view)], height), _stack(right, heights, height)
-    draw_panel(panel, view)
-    _draw_quality(parts[0], matcher, in_cells=cells is not None)
-    if cells is not None:
-        _draw_maps(parts[1], cells)
+    left = {'panel': panel_height(view)}
+    right = {} if cells is None else {'maps': _MAPS_HEIGHT}
     if before is not None and after is not None:
-        _draw_cutouts(parts[-1], view, before, after)
+        right['cutouts'] = _CUTOUTS_HEIGHT
+    if len(right) == 1:
+        right = {'quality': _TEXT_HEIGHT} | right
+    else:
+        left['quality'] = _TEXT_HEIGHT
+    figure, areas = _lay_out([left, right] if right else [left])
+    draw_panel(areas['panel'], view)
+    _draw_quality(areas['quality'], matcher, in_cells=cells is not None)
+    if cells is not None:
+        areas['panel'].suptitle('At the middle of the frame')
+        _draw_maps(areas['maps'], cells)
+    if before is not None and after is not None:
+        _draw_cutouts(areas['cutouts'], view, before, after)
     return figure
 
 
-def _stack(area: Any, heights: list[float], total: float = 0) -> list[Any]:
-    """Split an area from the top into parts of the given heights, and leave the rest empty."""
-    ratios = [*heights, total - sum(heights)] if total > sum(heights) else heights
-    grid = area.add_gridspec(len(ratios), 1, height_ratios=ratios)
-    return [area.add_subfigure(grid[row]) for row in range(len(heights))]
+def _lay_out(columns: list[dict[str, float]]) -> tuple['Figure', dict[str, Any]]:
+    """Make a figure with a subfigure of each name and height, stacked from the top."""
+    from matplotlib.figure import Figure
+
+    height = max(sum(column.values()) for column in columns)
+    figure = style.open_figure(Figure(), PANEL_WIDTH * len(columns), height)
+    sides: Any = figure.subfigures(1, len(columns), squeeze=False)
+    areas: dict[str, Any] = {}
+    for side, column in zip(sides[0], columns, strict=True):
+        spare = height - sum(column.values())
+        ratios = [*column.values(), spare] if spare else list(column.values())
+        grid = side.add_gridspec(len(ratios), 1, height_ratios=ratios)
+        areas |= {name: side.add_subfigure(grid[row]) for row, name in enumerate(column)}
+    return figure, areas
 
 
 def _draw_quality(area: Any, matcher: Matcher, *, in_cells: bool) -> None:
@@ -129,14 +133,18 @@ def _cutout_scale(cutouts: FloatArray) -> Any:
 
     values: FloatArray = np.abs(cutouts[np.isfinite(cutouts)])
     peak = values.max(initial=0) or 1
-    noise = _SIGMA_PER_MAD * np.median(values) if values.size else 0
+    noise = np.percentile(values, 25) / _QUARTILE_SIGMAS if values.size else 0
     linear = np.clip(_LINEAR_SIGMAS * noise, peak / 10**_MOST_DECADES, peak / 10)
-    return SymLogNorm(10 ** np.round(np.log10(linear)), linscale=0.6, vmin=-peak, vmax=peak)
+    return SymLogNorm(10.0 ** math.floor(math.log10(linear)), linscale=0.6, vmin=-peak, vmax=peak)
 
 
 def _without_sky(cutout: FloatArray) -> FloatArray:
-    values = np.ma.masked_invalid(np.ma.asarray(cutout, dtype=float))
-    return np.ma.filled(values - np.ma.median(values), np.nan)
+    """Subtract the mode, which unlike the median ignores a nebula that fills half the cutout."""
+    good = np.isfinite(cutout)
+    values = np.sort(cutout[good]).astype(float)
+    span = len(values) // 3
+    sky = values[np.argmin(values[span:] - values[:-span]) + span // 2] if span else 0.0
+    return np.where(good, cutout.astype(float) - sky, np.nan)
 
 
 def _flux_ratio(first: FloatArray, second: FloatArray) -> float:

@@ -1,6 +1,9 @@
 """The look that all figures share. Nothing here touches matplotlib's global settings."""
 
 import textwrap
+from collections.abc import Sequence
+from os.path import commonprefix
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +24,7 @@ RADIUS_LABEL = 'Radius (px)'
 # Okabe and Ito's colours, which the colour-blind can tell apart, and one more.
 _COLOURS = ('#0072B2', '#D55E00', '#009E73', '#CC79A7', '#E69F00', '#56B4E9', '#000000', '#882255')
 _DASHES = ('-', '--', ':', '-.')
-_LONGEST_NAME = 24
+_LONGEST_NAME = 22
 _LABEL_WIDTH = 22
 
 
@@ -38,11 +41,23 @@ def open_figure(figure: 'Figure | None', width: float, height: float) -> 'Figure
     return figure
 
 
-def plain_text(name: str) -> str:
-    """Shorten a name in its middle, and keep it from being read as a formula."""
-    if len(name) > _LONGEST_NAME:
-        name = f'{name[: _LONGEST_NAME // 2 - 1]}…{name[-_LONGEST_NAME // 2 :]}'
-    return _escape(name)
+def name_texts(names: Sequence[str]) -> tuple[str, ...]:
+    """Shorten names to what tells them apart, and keep them from being read as formulas."""
+    files = [PurePath(name).name for name in names]
+    if max(map(len, names)) > _LONGEST_NAME and len(set(files)) == len(set(names)):
+        names = files
+    return tuple(_escape(_excerpt(name, names)) for name in names)
+
+
+def _excerpt(name: str, names: Sequence[str]) -> str:
+    """Return the part of a long name around the place where it leaves the most similar one."""
+    if len(name) <= _LONGEST_NAME:
+        return name
+    prefixes = [commonprefix([name, other]) for other in names if other != name]  # noqa: RUF071
+    shared = max(map(len, prefixes), default=0)
+    start = min(max(shared - _LONGEST_NAME // 2, 0), len(name) - _LONGEST_NAME)
+    end = start + _LONGEST_NAME
+    return '…' * (start > 0) + name[start:end] + '…' * (end < len(name))
 
 
 def method_text(label: str) -> str:

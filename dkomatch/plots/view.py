@@ -12,7 +12,7 @@ from dkomatch.core.moments import FWHM_PER_SIGMA, noise_area
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import convolve_full, identity, odd_above, stack
 from dkomatch.core.types import FloatArray
-from dkomatch.plots.style import plain_text
+from dkomatch.plots.style import name_texts
 
 # The side of the window on a large stamp, in FWHM of the common PSF.
 _WINDOW_FWHMS = 10
@@ -49,6 +49,7 @@ class MatchView:
     matched: FloatArray
     #: The largest noise of a pixel, as a share of its PSF's peak.
     noise: float
+    #: That of these stamps, which for kernels that vary are those at the frame's middle.
     quality: Quality
 
     @classmethod
@@ -65,8 +66,8 @@ class MatchView:
         if problem.target is not None:
             names, psfs = (*names, 'target'), stack([*psfs, problem.target])
             kernels = stack([*kernels, identity()])
-        labels, matched = tuple(map(plain_text, names)), convolve_full(psfs, kernels)
-        return cls(labels, psfs, kernels, matched, float(noise), matcher.quality_)
+        labels, matched = name_texts(names), convolve_full(psfs, kernels)
+        return cls(labels, psfs, kernels, matched, float(noise), matcher._solution.quality)
 
     @property
     def common(self) -> FloatArray:

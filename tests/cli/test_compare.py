@@ -50,6 +50,11 @@ def test_replaces_only_when_told_and_reports_a_failed_method(capsys):
     assert {path.name for path in Path('out').iterdir()} == OUTPUTS
 
 
+def test_says_how_the_psfs_were_resampled(capsys):
+    assert main(['compare', *FILES, '--methods', 'delta', '--pixel-scale', '0.1']) == 0
+    assert 'pixels of 0.1 arcsec' in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ('words', 'message'),
     [

@@ -7,8 +7,16 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from dkomatch import DeltaBasisMatcher, TikhonovMatcher, build_epsf, compare, plots
+from dkomatch import (
+    DeltaBasisMatcher,
+    DualKernelMatcher,
+    TikhonovMatcher,
+    build_epsf,
+    compare,
+    plots,
+)
 from dkomatch.datasets import make_gaussian_psf, make_toy_field, make_toy_psfs
+from dkomatch.plots.style import name_texts
 
 # Not valid as a formula, so drawing it as one fails.
 NAME = r'_a$\b^$.fits'
@@ -57,6 +65,23 @@ def test_names_stay_text_and_settings_stay_as_they_were(plot, matchers):
     figure.draw_without_rendering()
     assert NAME in texts(figure)
     assert dict.copy(mpl.rcParams) == settings
+
+
+@pytest.mark.parametrize(
+    ('names', 'shown'),
+    [
+        (['/data/survey/night_1/g.fits', '/data/survey/night_1/r.fits'], ['g.fits', 'r.fits']),
+        ([f'/data/survey/night_{n}/reduced/psf.fits' for n in (1, 2)], ['night_1', 'night_2']),
+        (
+            [f'jw01234_nircam_f200w_epoch{n}_webbpsf_model.fits' for n in (1, 2)],
+            ['epoch1', 'epoch2'],
+        ),
+    ],
+)
+def test_long_names_keep_what_tells_them_apart(names, shown):
+    for text, part in zip(name_texts(names), shown, strict=True):
+        assert part in text
+        assert len(text) <= 24
 
 
 def test_pyplot_is_used_only_without_a_figure():
@@ -136,16 +161,14 @@ def test_largest_gap_in_growth_is_delta_ee(matchers):
 
 @pytest.mark.needs_torch
 def test_loss_and_tradeoff_of_dko():
-    from dkomatch import DualKernelMatcher
-
     matcher = DualKernelMatcher().fit(*make_toy_psfs(3))
     history, quality = matcher.loss_history_, matcher.quality_
     lines = draw(plots.plot_loss, matcher).axes[0].lines
     for line, term in zip(lines, history.colnames[1:], strict=True):
         np.testing.assert_array_equal(line.get_ydata(), history[term])
     _, point, curve = draw(plots.plot_tradeoff, matcher).axes[0].lines
-    assert point.get_xydata().tolist() == [[quality.broadening, quality.mismatch]]
-    assert sorted(curve.get_xdata()) == sorted(matcher.tradeoff_['broadening'])
+    assert point.get_xydata().tolist() == [[quality.broadening, quality.excess_mismatch]]
+    assert sorted(curve.get_xdata()) == sorted(matcher.tradeoff_['broadening'][:-1])
 
 
 def test_toy_field_with_its_epsf():
