@@ -9,8 +9,12 @@ from dkomatch.core.types import FloatArray
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
-# A narrower weight would see a single pixel, and collapse onto it.
-_LEAST_VARIANCE = 0.15
+# A narrower weight would see little but one pixel, and collapse onto it.
+_LEAST_WEIGHT_VARIANCE = 1.0
+# That of a single square pixel.
+_LEAST_VARIANCE = 1 / 12
+# The weight hides up to half of each error, so the steps are lengthened.
+_RELAXATION = 1.6
 _MOMENT_ROUNDS = 30
 _MOMENT_PRECISION = 1e-4
 _SIGMA_PER_MAD = 1.4826
@@ -58,8 +62,10 @@ def adaptive_moments(psf: FloatArray) -> Moments:
     core_area = np.count_nonzero(psf > psf[row, column] / 2)
     covariance = np.eye(2) * max(core_area / (2 * np.pi * np.log(2)), 0.5)
     largest_variance = max(max(psf.shape) ** 2 / 4, 1)
+    variances, axes = np.linalg.eigh(covariance)
     for _ in range(_MOMENT_ROUNDS):
-        dx, dy, inverse = x - centre[0], y - centre[1], np.linalg.inv(covariance)
+        weight = variances.clip(min=_LEAST_WEIGHT_VARIANCE)
+        dx, dy, inverse = x - centre[0], y - centre[1], axes / weight @ axes.T
         radius2 = inverse[0, 0] * dx**2 + inverse[1, 1] * dy**2 + 2 * inverse[0, 1] * dx * dy
         weighted = psf * np.exp(-0.5 * np.minimum(radius2, 200))
         sums = np.vander(dy[:, 0], 3, True).T @ weighted @ np.vander(dx[0], 3, True)
@@ -68,12 +74,13 @@ def adaptive_moments(psf: FloatArray) -> Moments:
         sums /= sums[0, 0]
         mean = np.array([sums[0, 1], sums[1, 0]])
         second = np.array([[sums[0, 2], sums[1, 1]], [sums[1, 1], sums[2, 0]]])
-        # A matched weight halves both the offset and the covariance of a Gaussian.
-        variances, axes = np.linalg.eigh(2 * (second - np.outer(mean, mean)))
-        updated = axes * variances.clip(_LEAST_VARIANCE, largest_variance) @ axes.T
-        change = np.abs(updated - covariance).max() / updated.trace() + np.abs(mean).max()
-        centre, covariance = centre + 1.5 * mean, updated
-        if change < _MOMENT_PRECISION:
+        # What the weight would show if the PSF were the current Gaussian.
+        expected = axes * (variances * weight / (variances + weight)) @ axes.T
+        step = _RELAXATION * (second - np.outer(mean, mean) - expected)
+        variances, axes = np.linalg.eigh(covariance + step)
+        variances = variances.clip(_LEAST_VARIANCE, largest_variance)
+        centre, covariance = centre + _RELAXATION * mean, axes * variances @ axes.T
+        if np.abs(step).max() / covariance.trace() + np.abs(mean).max() < _MOMENT_PRECISION:
             break
     return Moments(centre, covariance)
 

@@ -29,7 +29,6 @@ def apply_kernel(
     *,
     name: str,
     max_lost_weight: float | None = None,
-    area_ratio: float = 1.0,
 ) -> Any:
     """
     Convolve an image, and return a new one of the same type.
@@ -44,8 +43,6 @@ def apply_kernel(
         What messages call the image.
     max_lost_weight : float, optional
         Also flag the pixels with more than this share of ``|kernel|`` on bad pixels.
-    area_ratio : float
-        Unused: images in units per beam are refused.
 
     Returns
     -------

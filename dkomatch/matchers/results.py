@@ -9,12 +9,11 @@ from astropy.convolution import Kernel2D
 
 from dkomatch.core.containers import unwrap
 from dkomatch.core.grid import KernelGrid
-from dkomatch.core.moments import noise_area
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import is_identity
 from dkomatch.core.types import FloatArray
+from dkomatch.imaging.apertures import aperture_error
 from dkomatch.imaging.apply import apply_kernel
-from dkomatch.imaging.noise import aperture_error
 from dkomatch.matchers.problem import Solution
 
 if TYPE_CHECKING:
@@ -121,10 +120,8 @@ class FittedResults:
         for image, name in zip(images, names, strict=True):
             self._check_pixel_scale(unwrap(image, name).wcs, name)
         return tuple(
-            apply_kernel(image, kernel, name=name, max_lost_weight=max_lost_weight, area_ratio=area)
-            for image, kernel, name, area in zip(
-                images, self._operators(), names, self._area_ratios(), strict=True
-            )
+            apply_kernel(image, kernel, name=name, max_lost_weight=max_lost_weight)
+            for image, kernel, name in zip(images, self._operators(), names, strict=True)
         )
 
     def aperture_error(self, aperture: Any, *variances: Any) -> tuple[Any, ...]:
@@ -137,9 +134,10 @@ class FittedResults:
         Parameters
         ----------
         aperture : `~photutils.aperture.PixelAperture`
-            An aperture, at one position or many.
+            An aperture, at one position or many, or a list of apertures.
         *variances : float or array-like
-            The variance of the pixels of each image *before* matching: a number or a map.
+            The variance of the pixels of each image *before* matching: a number, a map, or the
+            unmatched `~astropy.nddata.CCDData` with its uncertainty.
 
         Returns
         -------
@@ -204,11 +202,6 @@ class FittedResults:
     def _operators(self) -> Sequence[FloatArray | KernelGrid]:
         """Return what each image is convolved with."""
         return list(self._solution.kernels)
-
-    def _area_ratios(self) -> list[float]:
-        """Return the area of the common PSF over that of each input."""
-        area = noise_area(self.matched_psf_)
-        return [area / noise_area(psf) for psf in self._solution.problem.psfs]
 
     def _check_count(self, function: str, noun: str, values: Sequence[Any]) -> None:
         if len(values) != len(self.psf_names_):
