@@ -15,8 +15,9 @@ _WING_SOFTENING = 0.02
 # A PSF's extent is where it falls to this share of its peak: for a Gaussian, at so many sigmas.
 _EXTENT_LEVEL = 0.1
 _EXTENT_SIGMAS = float(np.sqrt(-2 * np.log(_EXTENT_LEVEL)))
-# The cost of light far out in a kernel, against the distance from the target.
-_OUTSKIRT_COST = 3e-4
+# The cost of light far out in a kernel, and the squared radius, in widths, at which it sets in.
+_OUTSKIRT_COST = 0.01
+_CORE = 4.0
 # Further out than this many widths the cost grows no more, so that it stays a finite number.
 _FARTHEST = 100.0
 
@@ -37,6 +38,11 @@ class Objective(NamedTuple):
     #: The cost of each kernel pixel: a part that goes with the restraint, and one for the noise.
     outskirt_cost: FloatArray
     noise_cost: FloatArray
+
+    @property
+    def has_fixed_target(self) -> bool:
+        """Whether the kernels must reach the target."""
+        return len(self.fixed) > 0
 
     def measure(self, kernels: ComplexArray) -> tuple[float, float]:
         """Return the mismatch and the broadening that the spectra of kernels give."""
@@ -71,6 +77,11 @@ class Stamps:
         # A Gaussian of this area has a peak of 2 / area.
         self._noise_to_peak = pixel_noise * self._area / 2
 
+    def mismatch(self) -> float:
+        """Return the mismatch of the PSFs as they are."""
+        vectors = self.grid.vectors(self.spectra)
+        return float(pdist(vectors).max() / np.linalg.norm(vectors.mean(axis=0)))
+
     def distances_from(self, index: int) -> FloatArray:
         """Return the mismatch of each PSF with one of them."""
         vectors = self.grid.vectors(self.spectra)
@@ -80,11 +91,11 @@ class Stamps:
         """Return the objective that takes the ``free`` PSFs to the one at ``index``."""
         return self._objective(free, self.spectra[index], self._centres[index])
 
-    def together(self, *, remove_lobes: bool) -> Objective:
+    def together(self) -> Objective:
         """Return the objective that gives each PSF a kernel, and lets them meet half-way."""
         centre = self._centres.mean(axis=0)
         moved = self.spectra * np.array([self.grid.shift(*move) for move in centre - self._centres])
-        target = sharpest_common(moved, self.grid.shape, remove_lobes=remove_lobes)
+        target = sharpest_common(moved, self.grid.shape)
         return self._objective(np.full(len(moved), True), target, centre)
 
     def _objective(self, free: BoolArray, target: ComplexArray, centre: FloatArray) -> Objective:
@@ -97,7 +108,7 @@ class Stamps:
             target=target * self.grid.identity,
             weight=1 + 1 / (self.grid.k2 * (self._area / (4 * np.pi)) + _WING_SOFTENING),
             area=self._area,
-            outskirt_cost=_OUTSKIRT_COST * radii2**2,
+            outskirt_cost=_OUTSKIRT_COST * (radii2 - _CORE).clip(0) ** 1.5,
             noise_cost=self._noise_to_peak**2 * radii2**2 * radii2,
         )
 

@@ -23,13 +23,19 @@ class Projection:
         self._budget = budget
         self._low = self._high = np.zeros((count, 1), dtype=np.float32)
 
-    def __call__(self, rows: FloatArray, shrink: FloatArray, price: float) -> FloatArray:
-        """Project an array of shape ``(count, pixels)``; ``shrink`` has the same shape."""
+    def __call__(
+        self, rows: FloatArray, shrink: FloatArray, price: FloatArray | float, *, exact: bool = True
+    ) -> FloatArray:
+        """
+        Project an array of shape ``(count, pixels)``; ``price`` may be a column.
+
+        Unless ``exact``, the thresholds are only improved once, which serves within an iteration.
+        """
         least, most = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
-        terms = np.stack([shrink * rows, shrink], axis=1)
-        sides = np.empty_like(terms)
+        terms, sides = np.empty((2, len(rows), 2, rows.shape[1]), dtype=rows.dtype)
+        terms[:, 0], terms[:, 1] = shrink * rows, shrink
         low, high, previous = self._low, self._high, None
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS if exact else 1):
             # With the pixels beyond each threshold held fixed, the conditions are linear.
             np.greater_equal(rows, np.minimum(high, most), out=sides[:, 0])
             np.less_equal(rows, np.maximum(low, least), out=sides[:, 1])
@@ -42,7 +48,7 @@ class Projection:
         return shrink * (rows - np.minimum(np.maximum(rows, low), high))
 
     def _thresholds(
-        self, sums: FloatArray, least: FloatArray, price: float
+        self, sums: FloatArray, least: FloatArray, price: FloatArray | float
     ) -> tuple[FloatArray, FloatArray]:
         """Set the thresholds ``price`` apart, or as near to that as the budget allows."""
         (above, n_above), (below, n_below) = sums.transpose(1, 2, 0)[..., np.newaxis]

@@ -4,10 +4,13 @@ import numpy as np
 from scipy import fft
 
 from dkomatch.core.types import ComplexArray, FloatArray, Shape
+from dkomatch.solvers.convex.projection import Projection
 
 # The power of the amplitudes that picks the weakest spectrum at each frequency, without a kink.
 _SOFT_MINIMUM_POWER = 8
-_LOBE_ROUNDS = 3
+# Dark lobes are removed so many times, or until none is deeper than this share of the peak.
+_LOBE_ROUNDS = 4
+_FAINT_LOBE = 1e-3
 # Keep single precision clear of zero.
 _LEAST_AMPLITUDE = 1e-20
 _LEAST_RATIO = 1e-3
@@ -56,14 +59,18 @@ class FourierGrid:
         return np.exp(-1j * float(dx) * self._kx) * np.exp(-1j * float(dy) * self._ky)
 
 
-def sharpest_common(spectra: ComplexArray, shape: Shape, *, remove_lobes: bool) -> ComplexArray:
-    """Return the sharpest PSF that needs no frequency amplified, from PSFs of one centre."""
+def sharpest_common(spectra: ComplexArray, shape: Shape) -> ComplexArray:
+    """Return the sharpest non-negative PSF that PSFs of one centre reach unamplified."""
     amplitudes = np.abs(spectra) + _LEAST_AMPLITUDE
     shares = (amplitudes.min(axis=0) / amplitudes).clip(_LEAST_RATIO) ** _SOFT_MINIMUM_POWER
     common: ComplexArray = (shares * spectra).sum(axis=0) / shares.sum(axis=0)
     cap = np.abs(common)
-    for _ in range(_LOBE_ROUNDS if remove_lobes else 0):
+    # To clip and rescale would move flux from the core into a pedestal. To lower and clip does not.
+    lower_and_clip = Projection(1, budget=0)
+    for _ in range(_LOBE_ROUNDS):
         common *= np.minimum(1, cap / (np.abs(common) + _LEAST_AMPLITUDE))
-        stamp = fft.irfft2(common, shape).clip(0)
-        common = fft.rfft2(stamp / stamp.sum())
+        row = fft.irfft2(common, shape).reshape(1, -1)
+        if row.min() > -_FAINT_LOBE * row.max():
+            break
+        common = fft.rfft2(lower_and_clip(row, np.ones_like(row), price=0).reshape(shape))
     return common
