@@ -15,7 +15,7 @@ from dkomatch.psf.epsf.detection import Sources, common_shape, detect
 from dkomatch.psf.epsf.frame import Frame
 from dkomatch.psf.epsf.results import EPSF, EPSFField
 from dkomatch.psf.epsf.selection import select_stars
-from dkomatch.psf.epsf.stacks import Stack, make_stacks, stamp_radii
+from dkomatch.psf.epsf.stacks import Stack, choose_radii, make_stacks
 from dkomatch.psf.epsf.variation import cell_numbers
 
 _LEAST_SIZE = 7
@@ -41,7 +41,7 @@ def build_epsf(image: Any, *, size: int | None = None, saturation: float | None 
         The odd side of the ePSF, in pixels. By default it is about 8 FWHM, and at least 25.
     saturation : float, optional
         The pixel value at which the detector saturates. By default it comes from the header or
-        the data type. Stars with flat tops are found in any case.
+        the data type; ``numpy.inf`` ignores both. Stars with flat tops are found in any case.
 
     Returns
     -------
@@ -181,22 +181,31 @@ def _frames(
     return [Frame(image, str(name), saturation) for image, name in zip(images, names, strict=True)]
 
 
+def _check_size(size: int, shape: Shape) -> None:
+    """Refuse an ePSF that is too small for a star, or leaves the image no sky."""
+    if not _LEAST_SIZE <= check_odd_size('size', size) < max(shape):
+        raise ValueError(
+            f'size must be at least {_LEAST_SIZE} and less than the side of the image, '
+            f'{max(shape)}, but is {size}. Leave it out to have it chosen.'
+        )
+
+
 def _stack_stars(
     frames: Sequence[Frame], grid: tuple[int, int], size: int | None
 ) -> tuple[list[Stack], Counter[str]]:
     """Find, choose and stack the stars that the frames share."""
-    if size is not None and check_odd_size('size', size) < _LEAST_SIZE:
-        raise ValueError(f'size must be at least {_LEAST_SIZE}, but is {size}.')
+    if size is not None:
+        _check_size(size, common_shape(frames))
     catalogs = detect(frames, grid)
     diagnosis.check_alignment(frames, catalogs)
     stars, rejected = select_stars(frames, catalogs)
     if not len(stars[0]):
         raise diagnosis.no_star_error(frames, rejected)
-    radius, half = stamp_radii(stars, size)
+    radii = choose_radii(stars, size)
     most = max(_MOST_STARS, _MOST_STARS_IN_CELL * grid[0] * grid[1])
-    most = min(most, max(_MOST_CUTOUT_PIXELS // (2 * half + 1) ** 2, 1))
+    most = min(most, max(_MOST_CUTOUT_PIXELS // (2 * radii.cutout + 1) ** 2, 1))
     chosen = _brightest_in_cells(stars[0], common_shape(frames), grid, most)
-    stacks, dropped = make_stacks(frames, [sources[chosen] for sources in stars], radius, half)
+    stacks, dropped = make_stacks(frames, [sources[chosen] for sources in stars], radii)
     rejected += dropped + Counter({'not needed': len(stars[0]) - len(chosen)})
     if not stacks:
         raise diagnosis.no_star_error(frames, rejected)

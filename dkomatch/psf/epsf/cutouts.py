@@ -17,6 +17,8 @@ from dkomatch.psf.epsf.surfaces import effective_count, penalty, polynomial_term
 _ROUNDS = 3
 # The radius of a star's core, in σ.
 _CORE_RADIUS = 3.5
+# The least summed variance of the core's two axes, which gives it the 3 x 3 pixels of any star.
+_LEAST_CORE_VARIANCE = 0.75
 # No star counts as better than this relative error, so that the brightest share the weight.
 _LEAST_STAR_ERROR = 0.01
 # While the stars are judged, the weights are more even, so that the majority decides.
@@ -36,6 +38,9 @@ _MOST_MISSING = 0.3
 # A PSF of at least this σ, in pixels, has no structure from one pixel to the next.
 _SMOOTH_SIGMA = 1.2
 _RIDGE = 1e-3
+# In pixels, or as a share of the flux.
+_SLOPE_STEP = 0.1
+_LARGEST_STEP = 0.5
 
 
 class Cutouts:
@@ -54,9 +59,8 @@ class Cutouts:
         self.scatter = 0.0
 
         self.sky_zone = np.hypot(*pixel_offsets((self.side, self.side))) > radius
-        self.core = squared_radius(self.covariance, np.zeros((1, 2)), self.side)[0] < max(
-            _CORE_RADIUS**2, 4.5 / np.linalg.eigvalsh(self.covariance)[1]
-        )
+        wide_enough = self.covariance * max(1, _LEAST_CORE_VARIANCE / self.covariance.trace())
+        self.core = squared_radius(wide_enough, np.zeros((1, 2)), self.side)[0] < _CORE_RADIUS**2
         raw = frame.cutouts(self.centres, half)
         self.valid = np.isfinite(raw)
         sky, self.sky_noise = fit_sky(raw, self.sky_zone)
@@ -65,6 +69,11 @@ class Cutouts:
         self.good = self.valid.copy()
         self.profile = Profile.fit(self.data, self.valid, self.offsets, self.covariance)
         self.model = self.profile.draw(self.offsets, self.side)
+        # Each star's weight in the model, the share of its own error that its residual shows, and
+        # the share of every star's variance in that residual.
+        self._weights: FloatArray = np.empty(0)
+        self._visible: FloatArray = np.empty(0)
+        self._noise_mixing: FloatArray = np.empty((0, 0))
 
     @property
     def positions(self) -> FloatArray:
@@ -80,6 +89,7 @@ class Cutouts:
     def refine(self) -> None:
         """Improve the model, the masks, the skies, the fluxes and the centres in turn."""
         self._reject('bad pixels', self._missing_share() > _MOST_MISSING)
+        self._reject('edge', ~self._has_sky(self.valid))
         if not np.any(self.reasons == ''):
             return
         for step in range(_ROUNDS):
@@ -103,6 +113,9 @@ class Cutouts:
 
     def _reject(self, reason: str, where: BoolArray) -> None:
         self.reasons[(self.reasons == '') & where] = reason
+
+    def _has_sky(self, usable: BoolArray) -> BoolArray:
+        return np.count_nonzero(usable[:, self.sky_zone], axis=1) >= _LEAST_SKY_PIXELS
 
     def _missing_share(self) -> FloatArray:
         """Return the share of each star's information that lies on bad pixels."""
@@ -131,13 +144,13 @@ class Cutouts:
 
     def _fit_stars(self) -> None:
         """Take one least-squares step in each star's flux and centre."""
-        step = np.broadcast_to(0.05 * np.eye(2)[:, np.newaxis], (2, len(self.data), 2))
-        slopes = [(shift(self.model, one) - shift(self.model, -one)) / 0.1 for one in step]
+        step = np.broadcast_to(_SLOPE_STEP / 2 * np.eye(2)[:, np.newaxis], (2, len(self.data), 2))
+        slopes = [(shift(self.model, one) - shift(self.model, -one)) / _SLOPE_STEP for one in step]
         terms = np.stack([term[:, self.core] for term in (self.model, *slopes)], 1).astype(float)
         seen = terms * self.good[:, np.newaxis, self.core]
         residuals = (self.data - self.model)[:, self.core, np.newaxis]
         change = (np.linalg.pinv(seen @ terms.transpose(0, 2, 1)) @ seen @ residuals)[..., 0]
-        change = change.clip(-0.5, 0.5).astype(np.float32)
+        change = change.clip(-_LARGEST_STEP, _LARGEST_STEP).astype(np.float32)
         scale = 1 + change[:, 0]
         moves = change[:, 1:] / scale[:, np.newaxis]
         self.fluxes *= scale
@@ -150,21 +163,22 @@ class Cutouts:
     def _mask_intruders(self, *, dark: bool) -> None:
         """Mask, outside the core, what a star shows and the others do not."""
         least = _FAINTEST_INTRUDER * self.model.max()
-        variances = _planes(np.maximum(self.sky_noise / self.fluxes, least)) ** 2
+        noise = np.maximum(self.sky_noise / self.fluxes, least).astype(np.float32)
+        variances = _planes(noise) ** 2
         if np.count_nonzero(self._weights) > 1:
-            weights = _planes(self._weights) * self.good
-            residuals, *limits = against_others(
-                self.data - self.model, self.model, weights, variances
-            )
+            weights = _planes(self._weights).astype(np.float32) * self.good
+            compared = against_others(self.data - self.model, self.model, weights, variances)
         else:
-            (residuals, *limits), dark = against_itself(self.data, self.offsets, variances), False
+            compared, dark = against_itself(self.data, self.offsets, variances), False
+        residuals, variance, tolerance = compared
         fwhm = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance)[0])
-        found = find_intruders(residuals * (self.valid & ~self.core), *limits, fwhm=fwhm, dark=dark)
-        self.good = self.valid & (self.core | ~found)
+        residuals = residuals * (self.valid & ~self.core)
+        intruders = find_intruders(residuals, variance, tolerance, fwhm, dark=dark)
+        self.good = self.valid & (self.core | ~intruders)
 
     def _level_sky(self) -> None:
         """Measure the sky and its noise again, without the intruders."""
-        rows = np.count_nonzero(self.good[:, self.sky_zone], axis=1) >= _LEAST_SKY_PIXELS
+        rows = self._has_sky(self.good)
         sky, noise = fit_sky(np.where(self.good, self.data, np.nan)[rows], self.sky_zone)
         self.data[rows] -= sky
         self.sky_noise[rows] = self.fluxes[rows] * np.maximum(noise, _LEAST_NOISE)

@@ -50,7 +50,8 @@ def no_star_error(frames: Sequence[Frame], rejected: Mapping[str, int]) -> Value
         advice = 'Set saturation= if that level is wrong, use a larger part of the frame'
     return ValueError(
         f'No usable star was found in {names} ({found}). An ePSF needs an isolated, unsaturated '
-        f'star whose peak is {BRIGHT_SNR:g} σ above the sky, in every image. {advice}, or {_OWN_PSF}.'
+        f'star whose peak is {BRIGHT_SNR:g} σ above the sky, in every image. '
+        f'{advice}, or {_OWN_PSF}.'
     )
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from itertools import pairwise, product
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.units import Quantity
 
 from dkomatch.core.containers import unwrap
+from dkomatch.core.headers import header_number, pixel_scale
 from dkomatch.core.types import FloatArray, Shape
 
 _BLOCK_SIDE = 600
 # Noise does not reach zero from a sky that is this many median deviations above it.
 _PADDING_DEVIATIONS = 8
-_SATURATION_KEYWORDS = ('SATURATE', 'SATLEVEL', 'SATURATION', 'MAXLIN')
+_SATURATION_KEYWORDS = ('SATURATE', 'SATLEVEL', 'MAXLIN')
 
 
 class Block(NamedTuple):
@@ -31,9 +32,15 @@ class Frame:
     def __init__(self, image: Any, name: str, saturation: float | None = None) -> None:
         self._pixels = unwrap(image, name)
         self.name = name
-        self.header = self._pixels.header
         self.shape: Shape = tuple(self._pixels.data.shape)
         self.saturation = self._stated_saturation() if saturation is None else saturation
+
+    def pixel_scale(self) -> Quantity | None:
+        """Return the side of a pixel, from the header or the WCS, if either gives it."""
+        scale, wcs = pixel_scale(self._pixels.header), self._pixels.wcs
+        if scale is None and getattr(wcs, 'has_celestial', False):
+            return pixel_scale(wcs.to_header(relax=True))
+        return scale
 
     def read(self, block: Block) -> FloatArray:
         """Return a copy of a block, with NaN for bad pixels and for those beyond the edge."""
@@ -56,8 +63,10 @@ class Frame:
 
     def _stated_saturation(self) -> float:
         """Return the lowest level that the header or the data type gives."""
-        stated = [self.header.get(key) for key in _SATURATION_KEYWORDS] if self.header else []
-        levels = [float(v) for v in stated if isinstance(v, Real) and float(v) > 1]
+        header = self._pixels.header
+        stated = [header_number(header, key) for key in _SATURATION_KEYWORDS] if header else []
+        # Zero and one are placeholders, or flags.
+        levels = [level for level in stated if level is not None and level > 1]
         if np.issubdtype(self._pixels.data.dtype, np.integer):
             levels.append(float(np.iinfo(self._pixels.data.dtype).max))
         return min(levels, default=np.inf)

@@ -14,6 +14,8 @@ _SHARE = 0.5
 _LOPSIDED_SHARE = 2.0
 _FINE_BOX = 3
 _WIDE_CLIP = 2.0
+# The others say nothing of a pixel in which they have less than this share of the weight.
+_LEAST_WEIGHT = 1e-5
 
 
 def against_others(
@@ -27,7 +29,7 @@ def against_others(
     """
     others = weights.sum(axis=0) - weights
     noise = np.square(weights) * variances
-    unchecked = others < 1e-6 * weights.sum(axis=0).max()
+    unchecked = others < _LEAST_WEIGHT * weights.sum(axis=0).max()
     others[unchecked] = np.inf
     residuals = residuals * weights.sum(axis=0) / others
     variance = variances + (noise.sum(axis=0) - noise).clip(0) / np.square(others)

@@ -73,7 +73,7 @@ def _grow(
     noise = 0.5 / sources['snr']
     for _ in range(_ROUNDS):
         members = stellar & candidates
-        count = np.count_nonzero(members)
+        count = int(np.count_nonzero(members))
         terms = polynomial_terms(sources['position'], shape, count)
         weights = 1 / (noise[members] ** 2 + _LEAST_SCATTER**2)
         residuals = vectors - terms @ smoother(terms[members], weights, 1e-3) @ vectors[members]

@@ -61,11 +61,16 @@ class EPSFField(PSFField):
     def __init__(self, stack: Stack, rejected: Mapping[str, int], grid: tuple[int, int]) -> None:
         self.shape, self.name = stack.frame_shape, stack.name
         self._stack, self._grid = stack, grid
-        whole = EPSF(stack, rejected)
-        self.positions, self.fluxes, self.rejected = whole.positions, whole.fluxes, whole.rejected
+        self.positions: FloatArray = stack.positions.copy()
+        self.fluxes: FloatArray = stack.fluxes * stack.combine(stack.weights)[2]
+        self.rejected = dict(rejected)
 
     def at(self, x: float, y: float) -> PSF:
         """Return the ePSF at a 0-based position."""
+        if not np.isfinite([x, y]).all():
+            raise ValueError(f'A position in {self.name} must be finite, but is ({x}, {y}).')
+        # No star says how the PSF goes on beyond the frame.
+        x, y = np.clip([x, y], 0, np.subtract(self._stack.frame_shape[::-1], 1))
         data, noise, _ = self._stack.combine(local_shares(self._stack, self._grid, x, y))
         return PSF(data, pixel_scale=self._stack.pixel_scale, noise=noise, name=self.name)
 

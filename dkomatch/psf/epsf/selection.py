@@ -22,7 +22,7 @@ _FLAT_TOP_SHARE = 0.1
 _TIED_PIXELS = 5
 # Distances are in units of the stars' own FWHM, in each direction.
 _EDGE_DISTANCE = 1.5
-_BLEND_DISTANCE = 2.0
+_BLEND_DISTANCE = 2.5
 # Trails and rings end soon after their FWHM, and need only this many pixels more.
 _EDGE_PIXELS = 6
 _BLEND_FLUX_RATIO = 0.05
@@ -79,6 +79,7 @@ def _judge(frame: Frame, sources: Sources, shared: BoolArray) -> NDArray[Any]:
         covariance = typical_covariance(sources[stellar & candidates])
         reject('edge', _near_edge(sources, covariance, frame.shape, _EDGE_DISTANCE))
         reject('cosmic ray', ~stellar & is_thin(sources) & (excess < 0))
+        reject('bad pixels', ~stellar & sources['holed'])
         reject('blend', _crowded(sources, covariance, shared & (reasons != 'cosmic ray')))
         reject('sharper than the stars', shared & ~stellar & (excess < _SHARPER))
         reject('galaxy or blend', ~stellar)

@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from astropy.units import Quantity
 
-from dkomatch.core.headers import pixel_scale
 from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import middle
 from dkomatch.core.types import BoolArray, FloatArray, Shape
@@ -72,23 +72,32 @@ class Stack:
         return np.where(good.any(axis=0), sky + photons * light, np.inf)
 
 
-def stamp_radii(stars: Sequence[Sources], size: int | None) -> tuple[int, int]:
-    """Return half the side of the ePSF, and that of the cutouts with their sky."""
-    if size is None:
-        variances = [np.linalg.eigvalsh(typical_covariance(sources)) for sources in stars]
-        minor, major = FWHM_PER_SIGMA * np.sqrt(variances).T
-        reach = major + np.minimum(_WING_FWHMS * minor, np.maximum(_LONGEST_WING, minor))
-        radius = max(int(np.ceil(reach.max())), _LEAST_RADIUS)
-    else:
-        radius = size // 2
-    return radius, radius + max(round(_SKY_MARGIN * radius), _LEAST_SKY_MARGIN)
+class Radii(NamedTuple):
+    """Distances from a star, in pixels."""
+
+    #: Half the side of the ePSF.
+    stamp: int
+    #: Where the sky begins, and half the side of the cutout that holds it.
+    sky: int
+    cutout: int
+
+
+def choose_radii(stars: Sequence[Sources], size: int | None) -> Radii:
+    """Return radii that suit the broadest image. A small ``size`` does not bring the sky closer."""
+    variances = [np.linalg.eigvalsh(typical_covariance(sources)) for sources in stars]
+    minor, major = FWHM_PER_SIGMA * np.sqrt(variances).T
+    reach = major + np.minimum(_WING_FWHMS * minor, np.maximum(_LONGEST_WING, minor))
+    wings = max(int(np.ceil(reach.max())), _LEAST_RADIUS)
+    stamp = wings if size is None else size // 2
+    sky = max(stamp, wings)
+    return Radii(stamp, sky, sky + max(round(_SKY_MARGIN * sky), _LEAST_SKY_MARGIN))
 
 
 def make_stacks(
-    frames: Sequence[Frame], stars: Sequence[Sources], radius: int, half: int
+    frames: Sequence[Frame], stars: Sequence[Sources], radii: Radii
 ) -> tuple[list[Stack], Counter[str]]:
     """Return a stack for each frame, or none if no star is left; also count the stars dropped."""
-    images = [Cutouts(*pair, radius, half) for pair in zip(frames, stars, strict=True)]
+    images = [Cutouts(*pair, radii.sky, radii.cutout) for pair in zip(frames, stars, strict=True)]
     reasons = images[0].reasons
     for image in images:
         image.reasons = reasons
@@ -100,13 +109,16 @@ def make_stacks(
     # enters every ePSF alike and drops out of the kernels.
     weights = 1 / np.mean([image.relative_variance() for image in images], axis=0)
     positions = np.mean([image.positions for image in images], axis=0)
+    # The images share their pixels. Headers that differ must not have the ePSFs resampled.
+    scale = next((one for frame in frames if (one := frame.pixel_scale()) is not None), None)
+    shape = (2 * radii.stamp + 1,) * 2
     stacks = [
         Stack(
             name=image.frame.name,
             frame_shape=image.frame.shape,
-            pixel_scale=pixel_scale(image.frame.header) if image.frame.header else None,
-            stamps=middle(image.registered(positions), (2 * radius + 1,) * 2)[kept],
-            good=middle(image.good, (2 * radius + 1,) * 2)[kept],
+            pixel_scale=scale,
+            stamps=middle(image.registered(positions), shape)[kept],
+            good=middle(image.good, shape)[kept],
             positions=positions[kept],
             weights=weights[kept] / weights[kept].sum(),
             offsets=(image.positions - positions)[kept],

@@ -10,7 +10,7 @@ from dkomatch.psf.epsf.stacks import Stack
 from dkomatch.psf.epsf.surfaces import effective_count, polynomial_terms, shape_vectors, smoother
 
 # The σ, in cells, of the Gaussian that weighs the stars about a position.
-_REACH = 0.6
+_REACH = 0.5
 # The reach grows until the stars within it are worth this many equal ones.
 _LOCAL_STARS = 8
 # A slope is fitted in full only where the stars spread over much more than √_RIDGE reaches.

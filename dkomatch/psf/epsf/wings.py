@@ -15,6 +15,8 @@ _POWER_RATIO = 2.0
 _COARSE_SIGMA = 1.5
 # Wings fall as this power of the radius in a Moffat profile of β = 3.
 _WING_SLOPE = 6
+# The relative weight of a pixel that no star shows, which keeps a ring of them finite.
+_LEAST_TRUST = 1e-9
 
 
 def quieten_wings(
@@ -49,11 +51,11 @@ def _ring_profile(
 ) -> tuple[FloatArray, FloatArray]:
     """Return a stamp drawn from the means of elliptical rings, and its variance."""
     _, ring = np.unique((np.log1p(radius) / _RING_GROWTH).astype(int), return_inverse=True)
-    trust = np.maximum(1 / variance, 1e-9 / variance.min())
-    weight, middle, mean = (
-        np.bincount(ring.ravel(), (values * trust).ravel()) for values in (1, radius, stack)
+    trust = np.maximum(1 / variance, _LEAST_TRUST / variance.min())
+    weight = np.bincount(ring.ravel(), trust.ravel())
+    middle, mean = (
+        np.bincount(ring.ravel(), (v * trust).ravel()) / weight for v in (radius, stack)
     )
-    middle, mean = middle / weight, mean / weight
     profile, keep = mean.copy(), np.ones(len(mean))
     for n in range(1, len(mean)):
         # A ring that is lost in the noise continues the one within it.
