@@ -1,1 +1,75 @@
-"""Give astronomical images one PSF, at the least cost in resolution."""
+"""
+Give astronomical images one PSF, at the least cost in resolution.
+
+The names here and in `dkomatch.datasets` and `dkomatch.plots` are public. All else is private.
+"""
+
+from dkomatch import datasets, plots
+from dkomatch._version import __version__
+from dkomatch.core.config import conf
+from dkomatch.core.errors import ImageWarning, MatchWarning, PSFWarning
+from dkomatch.core.quality import Quality
+from dkomatch.matchers.auto import AutoMatcher
+from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.compare import compare
+from dkomatch.matchers.convex import ConvexMatcher
+from dkomatch.matchers.cross_convolution import CrossConvolutionMatcher
+from dkomatch.matchers.delta_basis import DeltaBasisMatcher
+from dkomatch.matchers.dual_kernel import DualKernelMatcher
+from dkomatch.matchers.fourier_ratio import FourierRatioMatcher
+from dkomatch.matchers.make_kernel import make_kernel
+from dkomatch.matchers.one_kernel import OneKernelMatcher
+from dkomatch.matchers.pypher import PypherMatcher
+from dkomatch.matchers.storage import read_matcher
+from dkomatch.matchers.tikhonov import TikhonovMatcher
+from dkomatch.matchers.varying import SpatiallyVaryingMatcher
+from dkomatch.psf.epsf import EPSF, build_epsf, build_epsf_fields, build_epsfs
+from dkomatch.psf.field import PSFField
+from dkomatch.psf.model import PSF
+from dkomatch.psf.reading import read_psf, read_psf_field
+from dkomatch.workflows.align import align_images
+from dkomatch.workflows.batch import match_batch
+from dkomatch.workflows.kernels import write_kernels
+from dkomatch.workflows.match import MatchResult, match_files
+from dkomatch.workflows.subtract import SubtractionResult, subtract, subtract_files
+
+__all__ = [
+    'EPSF',
+    'PSF',
+    'AutoMatcher',
+    'BasePSFMatcher',
+    'ConvexMatcher',
+    'CrossConvolutionMatcher',
+    'DeltaBasisMatcher',
+    'DualKernelMatcher',
+    'FourierRatioMatcher',
+    'ImageWarning',
+    'MatchResult',
+    'MatchWarning',
+    'OneKernelMatcher',
+    'PSFField',
+    'PSFWarning',
+    'PypherMatcher',
+    'Quality',
+    'SpatiallyVaryingMatcher',
+    'SubtractionResult',
+    'TikhonovMatcher',
+    '__version__',
+    'align_images',
+    'build_epsf',
+    'build_epsf_fields',
+    'build_epsfs',
+    'compare',
+    'conf',
+    'datasets',
+    'make_kernel',
+    'match_batch',
+    'match_files',
+    'plots',
+    'read_matcher',
+    'read_psf',
+    'read_psf_field',
+    'subtract',
+    'subtract_files',
+    'write_kernels',
+]

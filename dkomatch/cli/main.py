@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-from dkomatch import __version__
+from dkomatch._version import __version__
 
 #: Each has a module of its name, with ``add_arguments(parser)`` and ``run(arguments)``.
 COMMANDS = {

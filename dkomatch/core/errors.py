@@ -13,7 +13,7 @@ class PSFWarning(AstropyUserWarning):
 
 
 class MatchWarning(AstropyUserWarning):
-    """A match missed its tolerance."""
+    """A match missed its tolerance, or its kernels ring strongly."""
 
 
 class ImageWarning(AstropyUserWarning):

@@ -137,6 +137,6 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
 
 
 def _cost(matcher: BasePSFMatcher, unseen_mismatch: float) -> float:
-    """Weigh the width of the result against the mismatch that real stars can be expected to show."""
+    """Weigh the width of the result against the mismatch that real stars are likely to show."""
     quality = matcher.quality_
     return quality.broadening + _MISMATCH_PRICE * np.hypot(quality.excess_mismatch, unseen_mismatch)

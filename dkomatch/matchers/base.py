@@ -16,6 +16,8 @@ from dkomatch.matchers.registry import register
 from dkomatch.matchers.results import FittedResults
 from dkomatch.matchers.storage import write_matcher
 
+_AGGRESSIVE_WEIGHT = 1
+
 
 @dataclass(kw_only=True, eq=False)
 class BasePSFMatcher(Estimator, FittedResults):
@@ -92,7 +94,7 @@ class BasePSFMatcher(Estimator, FittedResults):
         Warns
         -----
         MatchWarning
-            If the tolerance was missed.
+            If the tolerance was missed, or met only by a kernel that rings strongly.
         PSFWarning
             If a PSF is doubtful, or broader than ``target``.
         """
@@ -101,6 +103,7 @@ class BasePSFMatcher(Estimator, FittedResults):
         self._fit(problem)
         warn_of_doubts([problem])
         self._warn_if_missed()
+        self._warn_of_ringing()
         return self
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -160,6 +163,18 @@ class BasePSFMatcher(Estimator, FittedResults):
         self._result = Solution(problem, stacked)
         self._converged = self._result.meets(self.tolerance)
         return self
+
+    def _warn_of_ringing(self) -> None:
+        """Warn of a kernel that meets the tolerance only by ringing more than was asked for."""
+        weight = self.quality_.negative_weight
+        allowed = max(_AGGRESSIVE_WEIGHT, getattr(self, 'max_negative_weight', 0))
+        if self.converged_ and round(weight, 3) > allowed:
+            warn(
+                f'A kernel has a negative weight of {weight:.1f}, where 0.3 is very safe and 1 is '
+                f'aggressive, so it rings, and the noise becomes {self.quality_.noise_gain:.2f} '
+                'times as high. Regularise more, or try AutoMatcher (--method auto).',
+                MatchWarning,
+            )
 
     def _warn_if_missed(self) -> None:
         if not self.converged_:

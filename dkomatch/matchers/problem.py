@@ -58,7 +58,7 @@ class Problem:
 
     @cached_property
     def differs_only_by_noise(self) -> bool:
-        """Whether nothing tells the PSFs apart but their noise, so that a blur would gain nothing."""
+        """Whether only their noise tells the PSFs apart, so that a blur would gain nothing."""
         if self.target is not None:
             return self.is_trivial
         cleanest = int(np.argmin(self.noise))

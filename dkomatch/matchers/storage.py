@@ -9,6 +9,7 @@ from astropy import units
 from astropy.io import fits
 from astropy.table import Table
 
+from dkomatch._version import __version__
 from dkomatch.core.config import check_limit
 from dkomatch.core.fits_files import open_fits
 from dkomatch.core.headers import header_text
@@ -123,8 +124,6 @@ def _build(description: dict[str, Any]) -> Any:
 
 
 def _primary_hdu(matcher: Any) -> Any:
-    from dkomatch import __version__
-
     header = fits.Header()
     header['DKOFMT'] = FORMAT_VERSION, 'version of the dkomatch file format'
     header['CREATOR'] = f'dkomatch {__version__}'

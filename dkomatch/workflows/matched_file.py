@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dkomatch import __version__
+from dkomatch._version import __version__
 from dkomatch.core.containers import float_type
 from dkomatch.core.errors import ImageWarning, warn
 from dkomatch.core.progress import progress

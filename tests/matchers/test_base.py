@@ -45,6 +45,12 @@ def test_a_methods_bad_kernels_are_refused(kernels, message):
         GivenKernels(kernels=kernels).fit(NARROW, WIDE)
 
 
+def test_a_kernel_that_matches_by_ringing_is_reported():
+    stripes = np.array([[1, -4, 7, -4, 1]])
+    with pytest.warns(MatchWarning, match=r'negative weight of 8\.0'):
+        GivenKernels(kernels=[stripes, stripes], tolerance=1).fit(NARROW, WIDE)
+
+
 def test_what_a_method_cannot_do_is_said():
     with pytest.raises(ValueError, match='two PSFs or more'):
         ConvexMatcher().fit(NARROW)

@@ -34,7 +34,7 @@ class SurveyLoss:
 
 @dataclass(frozen=True)
 class Cost:
-    """``broadening² / 2 + price * max(mismatch, tolerance) + price * size``, which picks a chain."""
+    """``broadening² / 2 + price * max(mismatch, tolerance) + price * size``: least is best."""
 
     tolerance: Tensor
     #: ‖P‖² of the broader PSF, without its noise.

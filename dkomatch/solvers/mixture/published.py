@@ -40,11 +40,15 @@ class PublishedLoss:
         shares = (weight.log() - radius2 / 2).flatten(1).softmax(1)
         return shares.view_as(radius2).sum(1)
 
+    def residual(self, kernels: Tensor) -> Tensor:
+        """Return the difference of the two matched PSFs, over the stamp."""
+        first, second = torch.fft.rfft2(kernels, self._padded) * self._spectra
+        return torch.fft.irfft2(first - second, self._padded)[self._stamp]
+
     def parts(self, parameters: Tensor) -> Tensor:
         """Return χ², and then each penalty as it enters the loss."""
         kernels = self.render(parameters)
-        first, second = torch.fft.rfft2(kernels, self._padded) * self._spectra
-        chi2 = torch.fft.irfft2(first - second, self._padded)[self._stamp].square().mean()
+        chi2 = self.residual(kernels).square().mean()
 
         sigma, shifts = parameters[..., _SIGMA], parameters[..., _OFFSETS]
         size = sigma.square().sum()

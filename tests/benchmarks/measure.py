@@ -1,0 +1,31 @@
+"""Time and resident memory."""
+
+import contextlib
+import subprocess
+import sys
+import time
+import timeit
+
+import psutil
+
+
+def fastest(job, runs=3):
+    return min(timeit.repeat(job, number=1, repeat=runs))
+
+
+def watch(*arguments):
+    """Run Python; return its seconds, the peak resident bytes of all its processes, its output."""
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE) as process:
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.02)
+        if process.returncode:
+            raise RuntimeError(f'{arguments} failed')
+        return time.perf_counter() - start, peak, process.stdout.read().decode()
+
+
+def print_ratio(job, ours, peer_name, peer, target=''):
+    print(f'{job:<40}{ours:8.3f} s  {peer_name:<26}{peer:8.3f} s {peer / ours:7.1f}x  {target}')
