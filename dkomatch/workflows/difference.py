@@ -13,14 +13,15 @@ from dkomatch.core.grid import KernelGrid
 from dkomatch.core.settings import check_number
 from dkomatch.core.stamps import convolve_full, stack
 from dkomatch.core.types import FloatArray
-from dkomatch.imaging.noise import whitening_kernel
+from dkomatch.imaging.whitening import whitening_kernel
 from dkomatch.workflows.convolved import compose, convolved, kernels_of
 from dkomatch.workflows.disk import Region
 from dkomatch.workflows.flux_scale import StarPairs, measure_pairs
 from dkomatch.workflows.frames import Frame, Patch
 from dkomatch.workflows.matching import Match, match_frames
+from dkomatch.workflows.noise_model import with_noise_model
 from dkomatch.workflows.recipe import Recipe
-from dkomatch.workflows.sky import sample, sky_level, stated_variance, with_absolute_variance
+from dkomatch.workflows.sky import sample, sky_level, sky_noise, stated_variance
 
 # A flux scale that is less sure than this share leaves stars that an observer would notice.
 _UNSURE_SCALE = 0.03
@@ -51,24 +52,30 @@ def subtract_frames(
     frames: list[Frame], recipe: Recipe, scale: float | None, sky: float | None, whiten: bool
 ) -> Difference:
     """Match two frames, and measure what was not given."""
-    # The sky's noise is measured first, while it is still white.
-    noisy, noise_notes = zip(*map(with_absolute_variance, frames), strict=True)
+    # The sky's noise is measured first, before anything smooths it.
+    noisy, noise_notes = zip(*map(with_noise_model, frames), strict=True)
     match = match_frames(noisy, recipe, same_shape=True)
     notes = [*noise_notes[0], *noise_notes[1]]
     psf, matched = match.matcher.matched_psf_, match.matched
-    pairs = measure_pairs(matched, match.stars(), psf)
+    bare = list(map(convolved, map(_without_variance, match.frames), match.matcher._operators()))
+    pairs = measure_pairs(bare, match.stars(), psf)
     scale, origin = (scale, 'as given') if scale is not None else _find_scale(pairs, frames)
     notes.append(f'Flux scale: {scale:.5g} times {frames[1].name} is subtracted ({origin}).')
     if sky is None:
-        sky = _find_sky(matched, scale)
+        sky = _find_sky(bare, scale)
     notes.append(f'Sky: {sky:.5g} is subtracted from the difference.')
-    residual = np.nan if pairs is None else pairs.residual(scale)
+    residual = np.nan
     if pairs is not None:
-        notes.append(f'Left of the bright sources: {residual:.1%} (median, noise included).')
+        residual, noise = pairs.residual(scale)
+        notes.append(
+            f'Left of the bright sources: {residual:.1%} (sky noise explains {noise:.1%}).'
+        )
     if whiten:
         matched, psf = _whitened(match, scale, recipe.max_lost_weight)
-        notes.append('The noise is whitened, which changes the PSF.')
-    return Difference(_combined(matched, scale, sky), match, psf, scale, sky, residual, notes)
+    frame = _combined(matched, scale, sky)
+    if whiten:
+        notes.append(_describe_whitening(frame))
+    return Difference(frame, match, psf, scale, sky, residual, notes)
 
 
 def _find_scale(pairs: StarPairs | None, frames: list[Frame]) -> tuple[float, str]:
@@ -141,6 +148,17 @@ def _whitened(
     return whitened, convolve_full(match.matcher.matched_psf_, central)
 
 
+def _describe_whitening(difference: Frame) -> str:
+    """Measure how white the sky of the difference is."""
+    correlation = sky_noise(sample(difference)).neighbour_correlation
+    left = f'a correlation of {correlation:.2f}' if correlation else 'no measurable correlation'
+    return f'Whitening changed the PSF, and leaves {left} between neighbours.'
+
+
+def _without_variance(frame: Frame) -> Frame:
+    return replace(frame, read=lambda region: frame.read(region)._replace(variance=None))
+
+
 def _combined(frames: list[Frame], scale: float, sky: float) -> Frame:
     """Return the difference; a pixel that is bad in either frame is NaN and masked."""
 
@@ -148,8 +166,8 @@ def _combined(frames: list[Frame], scale: float, sky: float) -> Frame:
         first, second = (frame.read(region) for frame in frames)
         data = first.blanked - scale * second.blanked - sky
         bad = ~np.isfinite(data)
-        assert first.variance is not None
-        assert second.variance is not None
+        if first.variance is None or second.variance is None:
+            return Patch(data, bad)
         return Patch(data, bad, np.where(bad, np.nan, first.variance + scale**2 * second.variance))
 
     return replace(frames[0], read=read)

@@ -38,19 +38,23 @@ def resample_psf(psf: FloatArray, jacobian: FloatArray) -> FloatArray:
     return new / new.sum()
 
 
-def noise_kernel(jacobian: FloatArray, positions: FloatArray) -> FloatArray:
+def resample_noise(kernel: FloatArray, jacobian: FloatArray, positions: FloatArray) -> FloatArray:
     """
-    Return the unit-sum kernel that gives white noise the spectrum of resampled noise.
+    Return the noise kernel of a resampled frame, from that of the original.
 
     ``positions`` are where some old pixels lie among the new ones, since the spline smooths most
     half-way between pixels.
     """
-    impulse = footprint(jacobian)
+    impulse = convolve_full(kernel, footprint(jacobian))
     stretch = np.linalg.norm(np.linalg.inv(jacobian), 2)
     shape = (odd_above((_RESPONSE_WIDTH + len(impulse)) * stretch),) * 2
     centres = (positions.round() - positions) @ jacobian.T
     responses = [_interpolate(impulse, jacobian, shape, centre) for centre in centres]
-    power = np.mean(np.abs(fft.fft2(responses)) ** 2, axis=0)
+    return kernel_of_spectrum(np.mean(np.abs(fft.fft2(responses)) ** 2, axis=0))
+
+
+def kernel_of_spectrum(power: FloatArray) -> FloatArray:
+    """Return the unit-sum kernel that gives white noise a power spectrum, given in FFT order."""
     kernel = fft.fftshift(fft.ifft2(np.sqrt(power)).real)
     return kernel / kernel.sum()
 

@@ -21,7 +21,7 @@ from dkomatch.workflows.cards import (
 )
 from dkomatch.workflows.disk import DiskArray, Region
 from dkomatch.workflows.frames import Frame, Patch, tiles, widen
-from dkomatch.workflows.interpolation import SPLINE_ORDER, footprint, noise_kernel
+from dkomatch.workflows.interpolation import SPLINE_ORDER, footprint, resample_noise
 from dkomatch.workflows.pixel_map import PixelMap, inside, lattice
 
 #: The side of a tile, in the pixels of the finer frame.
@@ -112,7 +112,9 @@ class Resampling:
             read=read,
             header=self.new_cards(Cards.of(self.frame.header)).to_header(),
             wcs=self.reference.wcs,
-            noise_kernel=noise_kernel(self.jacobian, self._sample_positions()),
+            noise_kernel=resample_noise(
+                self.frame.noise_kernel, self.jacobian, self._sample_positions()
+            ),
         )
 
     def _sample_positions(self) -> FloatArray:

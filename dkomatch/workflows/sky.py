@@ -1,11 +1,12 @@
 """The level and the noise of the sky, from tiles spread over a frame."""
 
-from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from astropy.stats import sigma_clip
+from astropy.stats import mad_std, sigma_clip
+from scipy import ndimage
 
-from dkomatch.core.errors import ImageWarning, warn
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.workflows.disk import Region
 from dkomatch.workflows.frames import Frame, Patch
@@ -14,11 +15,28 @@ _TILE_SIZE = 128
 _TILES_A_SIDE = 8
 # Clipping here lowers the variance of normal noise by 0.1%.
 _CLIP_SIGMA = 4
+_CLIP_ROUNDS = 2
+_WING_PIXELS = 2
 # Noise that resampling or drizzling has correlated is independent again this many pixels away.
 _LAG = 3
-_FEWEST_PIXELS = 16
-# A weight map that misses the sky's variance by more than this factor is not an inverse variance.
-_WEIGHT_FACTOR = 2
+# A square of this side without any noise is padding.
+_PADDING_SIZE = 4
+_FEWEST_PIXELS = 100
+# A correlation counts if it is this many times its own error.
+_SIGNIFICANCE = 4
+
+
+class SkyNoise(NamedTuple):
+    """The noise of the sky."""
+
+    variance: float
+    #: Between a pixel and those around it; zero where chance explains it.
+    correlation: FloatArray
+
+    @property
+    def neighbour_correlation(self) -> float:
+        """The strongest correlation between two different pixels."""
+        return float(np.sort(np.abs(self.correlation), axis=None)[-2])
 
 
 def sample(frame: Frame) -> list[Patch]:
@@ -28,17 +46,25 @@ def sample(frame: Frame) -> list[Patch]:
 
 def sky_level(patches: list[Patch]) -> float:
     """Return the clipped median of the good pixels."""
-    values = _clipped(np.concatenate([patch.blanked.ravel() for patch in patches]))
-    return float(np.median(values)) if len(values) else np.nan
+    values = np.concatenate([patch.data[~patch.bad] for patch in patches]).astype(float)
+    if not len(values):
+        return np.nan
+    return float(np.median(sigma_clip(values, _CLIP_SIGMA, stdfunc='mad_std', masked=False)))
 
 
-def sky_variance(patches: list[Patch]) -> float:
-    """Return the variance of a pixel, from differences that a gradient or a galaxy hardly moves."""
-    images = [patch.blanked for patch in patches]
-    steps = [_clipped(image[:, _LAG:] - image[:, :-_LAG]) for image in images]
-    variances = [step.var() / 2 for step in steps if len(step) >= _FEWEST_PIXELS]
-    # Tiles without any noise are padding.
-    return float(np.median([one for one in variances if one > 0] or [0]))
+def sky_noise(patches: list[Patch]) -> SkyNoise:
+    """Measure the noise from differences between pixels, which a gradient hardly moves."""
+    skies = [_without_sources(patch.blanked.astype(float)) for patch in patches]
+    measured = [(_semivariances(sky), np.isfinite(sky).sum()) for sky in skies]
+    measured = [(table, count) for table, count in measured if (table[0] > 0).all()]
+    if not measured:
+        return SkyNoise(0, np.pad([[1.0]], _LAG - 1))
+    tables, counts = map(np.array, zip(*measured, strict=True))
+    variances = (tables[:, 0].mean(axis=1) + tables[:, :, 0].mean(axis=1)) / 2
+    shares = np.average(tables / variances[:, None, None], axis=0, weights=counts)
+    correlation = 1 - shares[1:-1, 1:-1]
+    correlation[np.abs(correlation) < _SIGNIFICANCE / np.sqrt(counts.sum())] = 0
+    return SkyNoise(float(np.median(variances)), correlation)
 
 
 def stated_variance(patches: list[Patch]) -> float:
@@ -47,36 +73,6 @@ def stated_variance(patches: list[Patch]) -> float:
     values = np.concatenate(maps)
     values = values[np.isfinite(values)]
     return float(np.median(values)) if len(values) else 0.0
-
-
-def with_absolute_variance(frame: Frame) -> tuple[Frame, list[str]]:
-    """Return the frame with a variance in the unit of its data, and a note on what was assumed."""
-    if frame.corner.variance is not None and not frame.relative_variance:
-        return frame, []
-    patches = sample(frame)
-    measured = sky_variance(patches)
-    if frame.corner.variance is None:
-        note = f'{frame.name} has no noise map; that of its sky, {measured**0.5:.4g}, is used.'
-
-        def read_constant(region: Region) -> Patch:
-            patch = frame.read(region)
-            return patch._replace(variance=np.full(patch.data.shape, measured))
-
-        return replace(frame, read=read_constant), [note]
-    factor = measured / (stated_variance(patches) or np.inf)
-    if factor == 0 or 1 / _WEIGHT_FACTOR < factor < _WEIGHT_FACTOR:
-        return frame, []
-    warn(
-        f'The weights of {frame.name} are not inverse variances: the variance of its sky is '
-        f'{factor:.3g} times what they say. They are scaled to agree with the sky.',
-        ImageWarning,
-    )
-
-    def read_scaled(region: Region) -> Patch:
-        data, mask, variance = frame.read(region)
-        return Patch(data, mask, None if variance is None else variance * factor)
-
-    return replace(frame, read=read_scaled), []
 
 
 def _sample_regions(shape: Shape) -> list[Region]:
@@ -89,6 +85,29 @@ def _sample_regions(shape: Shape) -> list[Region]:
     return [(rows, columns) for rows in spans[0] for columns in spans[1]]
 
 
-def _clipped(values: FloatArray) -> FloatArray:
-    finite = values[np.isfinite(values)].astype(float)
-    return sigma_clip(finite, _CLIP_SIGMA, masked=False) if len(finite) else finite
+def _without_sources(image: FloatArray) -> FloatArray:
+    """Return all but the last columns of an image, with NaN on sources and padding."""
+    steps = image[:, _LAG:] - image[:, :-_LAG]
+    padding = ndimage.binary_opening(steps == 0, np.ones((_PADDING_SIZE,) * 2))
+    good = np.isfinite(steps) & ~padding
+    for _ in range(_CLIP_ROUNDS):
+        if not good.any():
+            break
+        # The median deviation is zero where the noise is less than one count.
+        spread = mad_std(steps[good]) or steps[good].std()
+        sources = np.abs(steps - np.median(steps[good])) > _CLIP_SIGMA * spread
+        good &= ~ndimage.binary_dilation(sources, iterations=_WING_PIXELS)
+    return np.where(good, image[:, :-_LAG], np.nan)
+
+
+def _semivariances(sky: FloatArray) -> FloatArray:
+    """Return half the variance of two pixels' difference, by their offset; zeros if unknown."""
+    table = np.zeros((2 * _LAG + 1,) * 2)
+    padded, (height, width) = np.pad(sky, _LAG, constant_values=np.nan), sky.shape
+    for row, column in product(range(_LAG + 1), range(len(table))):
+        steps = sky - padded[row : row + height, column : column + width]
+        steps = steps[np.isfinite(steps)]
+        if len(steps) < _FEWEST_PIXELS:
+            return np.zeros_like(table)
+        table[row, column] = table[-1 - row, -1 - column] = steps.var() / 2
+    return table

@@ -121,7 +121,7 @@ def test_subtract_points_to_align_and_then_aligns(capsys):
     assert '--align' in capsys.readouterr().err
     assert main([*words, '--align', '--whiten']) == 0
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ('Flux scale: 0.', 'Left of the bright', 'whitened'))
+    assert all(text in printed for text in ('Flux scale: 0.', 'Left of the bright', 'Whitening'))
     with fits.open('net.fits') as hdus:
         assert hdus[0].header['DKOSCALE'] == pytest.approx(0.5, rel=3e-3)
         assert np.nanstd(hdus[0].data / np.sqrt(hdus['UNCERT'].data)) == pytest.approx(1, abs=0.1)

@@ -4,12 +4,15 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 
 from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_files
 from dkomatch.core.stamps import resize
 from dkomatch.psf.field import FunctionField
 from dkomatch.psf.model import PSF
+from dkomatch.workflows.frames import frame_of
 from dkomatch.workflows.methods import make_matcher
+from dkomatch.workflows.sky import sample, sky_noise
 from tests.workflows.scenes import (
     COVARIANCES,
     FLUXES,
@@ -87,25 +90,27 @@ def test_without_sources_the_units_give_the_scale(matcher):
 
 
 @pytest.mark.parametrize('whiten', [False, True])
-@pytest.mark.parametrize('case', ['one kernel each', 'grid', 'aligned'])
+@pytest.mark.parametrize('case', ['one kernel each', 'grid', 'aligned', 'correlated', 'both'])
 def test_the_variance_is_true_and_whitened_noise_is_white(matcher, case, whiten):
     first, second, options = noise(3, 0), noise(4, 1), {'kernels': matcher}
     if case == 'grid':
         fields = [
             FunctionField(
-                lambda x, y, s=s: PSF(psf_of(np.diag([3 + s * (x - 100) / 150, 3 - s / 2]))),
+                lambda x, y, s=s: PSF(psf_of(np.diag([3 + s * (x - 100) / 150, 3 - 0.9 * s]))),
                 name=None,
                 shape=first.shape,
             )
             for s in (1, -1)
         ]
         options = {'kernels': SpatiallyVaryingMatcher(make_matcher('convex'), (5, 1)).fit(*fields)}
-    if case == 'aligned':
-        first = NDData(first, wcs=make_wcs(0.3, 0, (300, 300)))
-        second = NDData(noise(4, 1, (330, 330)), wcs=make_wcs(0.35, 15, (330, 330)))
+    if case in ('correlated', 'both'):
+        first, second = gaussian_filter(first, 0.45), gaussian_filter(second, (0.4, 0.55))
+    if case in ('aligned', 'both'):
+        first = NDData(first, wcs=make_wcs(0.3, 0, first.shape))
+        second = NDData(second, wcs=make_wcs(0.37, 15, second.shape))
         options['align'] = True
     result = subtract(first, second, scale=1.5, whiten=whiten, **options)
-    data = result.difference.data if case == 'aligned' else result.difference
+    data = result.difference.data if 'align' in options else result.difference
     scaled = (data / np.sqrt(result.variance))[15:-15, 15:-15]
     assert np.mean(scaled**2) == pytest.approx(1, abs=0.05)
     assert (neighbour_correlation(scaled) < 0.05) == whiten
@@ -171,3 +176,15 @@ def test_outputs_that_would_lose_or_mislead_are_refused(tmp_path, pair, matcher)
         subtract_files(*pair, pair[1], kernels=matcher, overwrite=True)
     with pytest.raises(ValueError, match=r'must not end in \.gz'):
         subtract_files(*pair, tmp_path / 'net.fits.gz', kernels=matcher)
+
+
+@pytest.mark.parametrize('scene', ['stars', 'gradient', 'padding', 'whole counts'])
+def test_the_noise_of_the_sky_is_found(scene):
+    image = noise(3, 0, SHAPE)
+    image, variance = {
+        'stars': (LINE, 9),
+        'gradient': (image + 2 * np.arange(SHAPE[1]), 9),
+        'padding': (np.pad(image, [(0, 0), (0, 2 * SHAPE[1])]), 9),
+        'whole counts': (np.random.default_rng(0).poisson(1, SHAPE), 1),
+    }[scene]
+    assert sky_noise(sample(frame_of(image, 'image'))).variance == pytest.approx(variance, rel=0.05)
