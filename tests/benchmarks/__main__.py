@@ -1,4 +1,4 @@
-"""Print speed, scaling and quality beside other tools: ``python -m tests.benchmarks [PART ...]``."""
+"""Speed, scaling and quality beside other tools: ``python -m tests.benchmarks [PART ...]``."""
 
 import argparse
 import importlib
