@@ -57,6 +57,12 @@ class Stack:
         variance = self._variance(shares, mean.clip(0).ravel()).reshape(mean.shape)
         psf, noise = quieten_wings(mean, variance, shares @ self.offsets, self.covariance)
         total = float(psf.sum())
+        if not total > 0:
+            raise ValueError(
+                f'The stars of {self.name} must stand above their sky, but their mean sums to '
+                f'{total:.2g} times their flux. Mask what lies around them, use a larger part of '
+                'the frame, or give a PSF of your own (--psf on the command line).'
+            )
         return psf / total, noise / total, total
 
     def _variance(self, shares: FloatArray, light: FloatArray) -> FloatArray:

@@ -133,3 +133,11 @@ def test_galaxies_never_pass_in_silence(seed):
     stars, shape = lattice(7, 7, seed=seed)
     with pytest.warns(PSFWarning, match='galaxies'):
         build_epsf(observe(stars, shape, galaxies(seed, len(stars))))
+
+
+@pytest.mark.filterwarnings('ignore:The ePSF of image rests on')
+def test_a_star_in_a_dark_hollow_is_refused():
+    y, x = np.mgrid[-40:41, -40:41]
+    hollow = 900 * (abs(np.hypot(x, y) - 11) < 4)
+    with pytest.raises(ValueError, match='must stand above their sky'):
+        build_epsf(observe([(40, 40, 1e5)], (81, 81), sky=1000) - hollow)
