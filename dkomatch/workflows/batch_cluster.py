@@ -4,11 +4,13 @@ import logging
 import os
 import queue
 import secrets
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from astropy.utils.exceptions import AstropyUserWarning
+from tqdm import tqdm
 
 from dkomatch.core.config import conf, thread_count
 from dkomatch.core.errors import import_extra, warn
@@ -72,13 +74,15 @@ def _attempt(
     """Yield each job as it ends, with None for the outcome if its worker died."""
     attempt = secrets.token_hex(6)
     settings = {name: getattr(conf, name) for name in conf}
+    work = _work_as_guest
     if client.cluster is not None:
-        settings['n_threads'] = max(thread_count() // len(client.cluster.worker_spec), 1)
+        work, local = _work_locally, len(client.cluster.worker_spec)
+        settings['n_threads'] = share_cores(local, local)[1]
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
     for job in jobs:
         key = f'dkomatch-{attempt}-{job.row}'
-        future = client.submit(_work, job, attempt, settings, overwrite, key=key)
+        future = client.submit(work, job, settings, attempt=attempt, overwrite=overwrite, key=key)
         future.add_done_callback(ended.put)
         waiting[future] = job
     while waiting:
@@ -86,12 +90,19 @@ def _attempt(
         yield waiting.pop(future), _outcome(future)
 
 
-def _work(job: Job, attempt: str, settings: dict[str, int], overwrite: bool) -> Outcome | None:
-    """Run a job on a worker, by default with the threads that this was given."""
+def _work_locally(job: Job, settings: dict[str, int], **options: Any) -> Outcome | None:
+    """Run a job on a worker of the batch's own."""
+    # tqdm's usual lock is a semaphore, which a killed worker would leak.
+    tqdm.set_lock(threading.RLock())
+    return run_job(job, settings, **options)
+
+
+def _work_as_guest(job: Job, settings: dict[str, int], **options: Any) -> Outcome | None:
+    """Run a job on another cluster's worker, by default with the threads that this was given."""
     from distributed import get_worker
 
     threads = settings['n_threads'] or get_worker().state.nthreads
-    return run_job(job, attempt, settings | {'n_threads': threads}, overwrite)
+    return run_job(job, settings | {'n_threads': threads}, **options)
 
 
 def _next_ended(client: Any, ended: queue.SimpleQueue[Any]) -> Any:
@@ -149,13 +160,11 @@ def _local_cluster(workers: int, threads: int) -> Iterator[Any]:
         # dask always opens HTTP ports, but they need serve nothing.
         'distributed.scheduler.http.routes': [],
         'distributed.worker.http.routes': [],
-        'distributed.nanny.pre-spawn-environ': dask.config.get(
-            'distributed.nanny.pre-spawn-environ'
-        )
-        | dict.fromkeys(_THREAD_VARIABLES, threads),
+        # A busy machine may be slow to restart a worker, which dask would then give up for good.
+        'distributed.deploy.lost-worker-timeout': '1 day',
     }
     with (
-        _environment_restored(),
+        _environment(dict.fromkeys(_THREAD_VARIABLES, str(threads))),
         dask.config.set(settings),
         LocalCluster(
             n_workers=workers,
@@ -173,9 +182,10 @@ def _local_cluster(workers: int, threads: int) -> Iterator[Any]:
 
 
 @contextmanager
-def _environment_restored() -> Iterator[None]:
-    """Undo what dask sets in this process for its children to inherit."""
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set variables for workers to inherit, and then undo them with those that dask has set."""
     before = dict(os.environ)
+    os.environ.update(variables)
     try:
         yield
     finally:

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Callable
 from typing import Any
+from unicodedata import normalize
 
 from dkomatch.workflows.methods import method_names
 
@@ -20,9 +21,8 @@ _NUMBER = re.compile(r'\+?((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*(%?)')
 
 
 def _parse_method(text: str) -> str:
-    name = re.sub(r'[\W_]', '', text.casefold())
     for known in method_names():
-        if name == re.sub(r'[\W_]', '', known.casefold()):
+        if _squeeze(text) == _squeeze(known):
             return known
     raise ValueError(f'one of {", ".join(method_names())}')
 
@@ -71,7 +71,7 @@ _PER_JOB = ('output_dir', 'kernels', *OPTIONS, COMMENT)
 def parse_option(name: str, text: str) -> Any:
     """Return the value of a cell in one of the columns of `OPTIONS`."""
     try:
-        return OPTIONS[name](text)
+        return OPTIONS[name](normalize('NFKC', text))
     except ValueError as rule:
         raise ValueError(f'{name} must be {rule}, but is {text!r}.') from None
 

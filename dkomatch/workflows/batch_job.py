@@ -1,10 +1,11 @@
 """One job of a batch, as a worker runs it."""
 
+import io
 import shutil
 import threading
 import time
 import warnings
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, redirect_stderr, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -52,7 +53,7 @@ def check_folder(job: Job, *, overwrite: bool) -> dict[str, str]:
     return own
 
 
-def run_job(job: Job, attempt: str, settings: dict[str, int], overwrite: bool) -> Outcome | None:
+def run_job(job: Job, settings: dict[str, int], *, attempt: str, overwrite: bool) -> Outcome | None:
     """
     Match in a temporary folder under the `conf` of ``settings``, then move the files into place.
 
@@ -87,7 +88,8 @@ def clean_up(job: Job) -> None:
 def _match(job: Job, stage: Path) -> dict[str, Any]:
     """Write the job's files to ``stage``, and return its cells of the summary."""
     start = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
+    # The job's own progress bars would garble that of the batch.
+    with warnings.catch_warnings(record=True) as caught, redirect_stderr(io.StringIO()):
         warnings.simplefilter('always', AstropyUserWarning)
         result = match_files(job.images, stage, **job.options)
     return asdict(result.quality) | {

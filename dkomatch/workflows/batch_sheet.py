@@ -31,7 +31,7 @@ _CODE_PAGES = (
     *('cp932', 'cp936', 'cp949', 'cp950', 'cp874', 'mac_roman', 'cp850'),
 )
 _BINARY_STARTS = {b'PK\x03\x04': 'a workbook', b'\xd0\xcf\x11': 'a workbook', b'SIMPLE  =': 'FITS'}
-_BLANKS = ' \t\r\n\xa0\u202f\u3000\u200b\ufeff'
+_BLANKS = '\0 \t\r\n\xa0\u202f\u3000\u200b\ufeff'
 # A spreadsheet that expects semicolons starts a new cell after each, within quotes too.
 _FORMULA_START = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
 
@@ -80,7 +80,8 @@ def _decodings(path: Path) -> Iterator[tuple[str, str]]:
                 raise ValueError(f'The manifest {path} must be text, but is {kind}. {_ADVICE}')
         raw += file.read()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and b'\0' in raw:
+    # In UTF-16 every other byte of a Latin word is zero.
+    if marked is None and re.search(rb'(\w\0){3}', raw):
         marked = 'utf-16-be' if raw[::2].count(0) > raw[1::2].count(0) else 'utf-16-le'
     try:
         yield marked or 'utf-8', raw.decode(marked or 'utf-8')

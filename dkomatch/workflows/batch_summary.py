@@ -76,7 +76,7 @@ def _format(value: Any) -> str:
 
 def _column(rows: list[dict[str, Any]], name: str, kind: type) -> Any:
     """Return a column, in which a figure that a job does not have is masked."""
-    values = np.array([row.get(name, kind()) for row in rows], kind)
+    values: Any = np.array([row.get(name, kind()) for row in rows], kind)
     if kind in (str, int):
         return values
     missing = [name not in row for row in rows]

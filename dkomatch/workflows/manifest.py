@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 from dkomatch.core.fits_files import split_hdu
 from dkomatch.workflows.batch_columns import (
@@ -130,7 +131,6 @@ def _make_job(
     folder = paths.get(('output_dir', 0)) or _default_folder(manifest, images)
     job = Job(manifest, row, images, folder, options, comment)
     job.recipe.check(len(images))
-    job.inputs()  # which refuses a malformed HDU
     return job
 
 
@@ -168,14 +168,16 @@ def _image_numbers(paths: dict[Column, Path]) -> list[int]:
 
 
 def _locate(cell: str, manifest: Path) -> Path:
-    """Return the path in a cell, which may have been typed on Windows."""
+    """Return the path in a cell, with the slashes and the form of accents that its file has."""
     if re.search(r'[\x00-\x1f]', cell):
         raise ValueError(f'{cell!r} has a tab or a line break. Give one name in each cell.')
     # Unlike Path.expanduser, this leaves a name such as ~a.fits alone.
     text = os.path.expanduser(cell)  # noqa: PTH111
-    if not os.path.lexists(manifest.parent / text):
-        text = text.replace('\\', '/')
-    return manifest.parent / text
+    slashed = text.replace('\\', '/')
+    for spelling in (text, slashed, normalize('NFC', slashed), normalize('NFD', slashed)):
+        if os.path.lexists(split_hdu(manifest.parent / spelling)[0]):
+            return manifest.parent / spelling
+    return manifest.parent / slashed
 
 
 def _names_file(cell: str, manifest: Path) -> bool:
