@@ -10,6 +10,7 @@ from astropy.nddata import NDData
 from dkomatch.core.containers import rewrap
 from dkomatch.core.errors import ImageWarning, warn
 from dkomatch.core.stamps import identity
+from dkomatch.core.types import FloatArray
 from dkomatch.workflows.cards import WCS_KEYWORDS, Cards
 from dkomatch.workflows.convolved import convolved
 from dkomatch.workflows.frames import Frame, frame_of
@@ -27,7 +28,6 @@ _WCS_ERROR = 0.25
 _SAME_GRID = 0.01
 # An offset of this many pixels leaves a fifth of a star of 4 px FWHM in a difference.
 _HARMFUL_OFFSET = 0.5
-_ADVICE = 'Put them on the same pixels with --align (align=True in Python).'
 
 
 def align_images(reference: Any, *images: Any) -> tuple[Any, ...]:
@@ -87,26 +87,35 @@ def plan_alignment(frame: Frame, reference: Frame) -> Resampling | None:
     return None if is_there and frame.shape == reference.shape else plan
 
 
-def check_registered(frames: Sequence[Frame], *, kernels_follow_stars: bool) -> None:
-    """Refuse frames whose pixels do not show the same places."""
-    first, *others = frames
-    for frame in others:
-        pair = f'{first.name} and {frame.name}'
-        has_wcs = first.wcs is not None and frame.wcs is not None
-        if has_wcs:
-            _check_offset(PixelMap(frame.wcs, first.wcs).largest_offset(first.whole), 'WCS', pair)
-        offset = offset_of_stars(first, frame)
-        if offset is None and not has_wcs and frame.shape != first.shape:
+def check_registered(first: Frame, frame: Frame) -> float | None:
+    """Refuse frames whose pixels show other places; return the offset of their stars, if known."""
+    pair = f'{first.name} and {frame.name}'
+    has_wcs = first.wcs is not None and frame.wcs is not None
+    if has_wcs:
+        _check_offset(PixelMap(frame.wcs, first.wcs).largest_offset(first.whole), 'WCS', pair)
+    offset = offset_of_stars(first, frame)
+    if offset is not None:
+        _check_offset(offset, 'stars', pair)
+    elif not has_wcs and frame.shape != first.shape:
+        warn(
+            f'{pair} differ in shape, {first.shape} and {frame.shape}, and have neither a WCS nor '
+            'enough stars to show whether their pixels correspond.',
+            ImageWarning,
+        )
+    return offset
+
+
+def warn_of_offsets(
+    frames: Sequence[Frame], offsets: Sequence[float | None], shifts: FloatArray
+) -> None:
+    """Warn if kernels do not move each frame's stars as far as they lie from the first's."""
+    moves = np.linalg.norm(shifts[1:] - shifts[0], axis=1)
+    for frame, offset, move in zip(frames[1:], offsets, moves, strict=True):
+        if offset is not None and abs(offset - move) > _HARMFUL_OFFSET:
             warn(
-                f'{pair} differ in shape, {first.shape} and {frame.shape}, and have neither a WCS '
-                'nor enough stars to show whether their pixels correspond.',
-                ImageWarning,
-            )
-        _check_offset(offset or 0, 'stars', pair)
-        if offset and offset > _HARMFUL_OFFSET and not kernels_follow_stars:
-            warn(
-                f'The stars of {pair} lie {offset:.1f} px apart, which PSFs or kernels from '
-                f'elsewhere do not take up. {_ADVICE}',
+                f'The stars of {frames[0].name} and {frame.name} lie {offset:.1f} px apart, but '
+                f'the kernels move them by {move:.1f} px against each other. Let the PSFs come '
+                'from the stars, or give centred PSFs and --align (align=True in Python).',
                 ImageWarning,
             )
 
@@ -116,7 +125,7 @@ def _check_offset(offset: float, witness: str, pair: str) -> None:
         found = f'are {offset:.1f} px apart' if np.isfinite(offset) else 'are unrelated'
         raise ValueError(
             f'The {witness} of {pair} {found}, and may differ by {MAX_OFFSET:g} px at most. '
-            f'{_ADVICE}'
+            'Put them on the same pixels with --align (align=True in Python).'
         )
 
 

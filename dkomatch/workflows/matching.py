@@ -11,7 +11,7 @@ from dkomatch.imaging.kernels import check_frame
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.registry import matcher_class
 from dkomatch.matchers.storage import read_matcher
-from dkomatch.workflows.align import check_registered, plan_alignment
+from dkomatch.workflows.align import check_registered, plan_alignment, warn_of_offsets
 from dkomatch.workflows.convolved import convolved
 from dkomatch.workflows.frame_psfs import (
     FramePSFs,
@@ -55,7 +55,9 @@ def match_frames(originals: Sequence[Frame], recipe: Recipe, *, same_shape: bool
     if recipe.psfs is not None:
         given = load_psfs(recipe.psfs, originals, as_fields=recipe.grid is not None)
 
-    frames, plans = _on_common_pixels(originals, recipe, same_shape or recipe.grid is not None)
+    frames, plans, offsets = _on_common_pixels(
+        originals, recipe, same_shape or recipe.grid is not None
+    )
     notes, stars = [plan.describe() for plan in plans if plan], None
     if matcher is None:
         psfs = (
@@ -65,6 +67,8 @@ def match_frames(originals: Sequence[Frame], recipe: Recipe, *, same_shape: bool
         )
         matcher = _fit(recipe, frames, psfs, None if target is None else target[0])
         notes, stars = [*notes, *psfs.notes, *(target or ())[1:]], psfs.stars
+    if stars is None:
+        warn_of_offsets(frames, offsets, matcher.shifts_)
 
     matched = []
     for frame, operator in zip(frames, matcher._operators(), strict=True):
@@ -98,19 +102,20 @@ def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
 
 def _on_common_pixels(
     frames: Sequence[Frame], recipe: Recipe, same_shape: bool
-) -> tuple[list[Frame], list[Resampling | None]]:
+) -> tuple[list[Frame], list[Resampling | None], list[float | None]]:
+    """Return the frames, how they were resampled, and how far the others lie from the first."""
     first, *others = frames
     if recipe.align:
         plans = [None, *(plan_alignment(frame, first) for frame in others)]
-        return [plan.run() if plan else one for one, plan in zip(frames, plans, strict=True)], plans
+        aligned = [plan.run() if plan else one for one, plan in zip(frames, plans, strict=True)]
+        return aligned, plans, [0.0] * len(others)
     for frame in others:
         if same_shape and frame.shape != first.shape:
             raise ValueError(
                 f'{frame.name} must have the shape of {first.name}, {first.shape}, but has '
                 f'{frame.shape}. Put them on the same pixels with --align (align=True in Python).'
             )
-    check_registered(frames, kernels_follow_stars=recipe.psfs is None and recipe.kernels is None)
-    return list(frames), [None] * len(frames)
+    return list(frames), [None] * len(frames), [check_registered(first, one) for one in others]
 
 
 def _fit(recipe: Recipe, frames: list[Frame], psfs: FramePSFs, target: Any) -> BasePSFMatcher:

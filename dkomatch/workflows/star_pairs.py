@@ -17,6 +17,8 @@ _ROUNDS = 3
 _SURE_PAIRS = 5
 _SURE_SHARE = 0.25
 _TRIANGLE = 3
+# About this share of the stars, the brightest, weigh the same in a fit.
+_EQUAL_SHARE = 0.1
 # With fewer pairs, the fit would turn their scatter into a shear.
 _PAIRS_FOR_SHEAR = 20
 
@@ -80,6 +82,8 @@ def _fit(start: FloatArray, end: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Fit ``a + b z + c z*`` in the complex plane: a shift, a turn with a scale, and a shear."""
     z, goal = start @ [1, 1j], end @ [1, 1j]
     design = np.column_stack([np.ones_like(z), z, z.conj() * (len(z) >= _PAIRS_FOR_SHEAR)])
-    a, b, c = np.linalg.lstsq(design, goal)[0]
+    # Positions get worse down the list, but the brightest may be saturated and must not decide.
+    weights = 1 / (np.arange(len(z)) + 1 + _EQUAL_SHARE * len(z))
+    a, b, c = np.linalg.lstsq(design * weights[:, np.newaxis], goal * weights)[0]
     columns = np.array([b + c, 1j * (b - c)])
     return np.array([columns.real, columns.imag]), np.array([a.real, a.imag])

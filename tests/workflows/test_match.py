@@ -128,6 +128,14 @@ def test_an_offset_that_given_psfs_cannot_take_up_is_reported(tmp_path, pair):
         match_files([pair[0], moved], tmp_path, method='convex', psfs=PSFS)
 
 
+def test_saved_kernels_that_hold_an_offset_suit_only_frames_that_have_it(tmp_path, pair):
+    moved = write(tmp_path / 'c.fits', draw(COVARIANCES[1], POSITIONS + np.array([1, 0])))
+    fitted = match_files([pair[0], moved], tmp_path / 'fit', method='convex').matcher
+    match_files([pair[0], moved], tmp_path / 'again', kernels=fitted)
+    with pytest.warns(ImageWarning, match=r'0\.0 px apart, but the kernels move them by 1\.0'):
+        match_files(pair, tmp_path / 'other', kernels=fitted)
+
+
 @pytest.mark.parametrize('source', ['stars', 'given', 'fields'])
 def test_alignment_across_pixel_scales(tmp_path, source):
     shape, ours = (330, 330), make_wcs()
