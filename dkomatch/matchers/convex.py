@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
 from dkomatch.core.settings import check_number, check_odd_size
 from dkomatch.core.stamps import identity, is_identity
 from dkomatch.core.types import FloatArray
@@ -59,20 +62,22 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
     .. math::
 
         R(K) = \frac{0.01 \lambda}{A} W_-(K)
-        + \sum \left[ 0.01 \lambda \max(u^2 - 4, 0)^{3/2} + \eta^2 u^6 \right] K^2.
+        + \sum \left[ 0.01 \lambda \max(u^2 - 4, 0)^{3/2} + \eta^2 u^6 \right] (K - G)^2.
 
-    :math:`W_-` is the negative weight, and :math:`u` is a kernel pixel's radius in units of
-    :math:`s`, or of the PSFs' extent if they are trails or rings. :math:`\eta` is :math:`A / 2`
-    times the noise of one pixel of the PSFs' difference, so noisy PSFs get compact kernels.
+    :math:`W_-` is the negative weight, and :math:`G` the round Gaussian kernel that has the missing
+    area and the needed shift. :math:`u` is a pixel's distance from the centre of :math:`G`, in
+    units of :math:`s`, or of the PSFs' extent if they are trails or rings; it stops at 8.
+    :math:`\eta` is :math:`A / 2` times the noise of one pixel of the PSFs' difference, so that
+    noisy PSFs get compact kernels.
 
     A free :math:`T` is the sharpest PSF that needs no frequency amplified: the mean of the
     spectra :math:`\hat P_i`, moved to their mean centre and weighted by :math:`|\hat P_i|^{-8}`.
-    Its dark lobes are removed by projecting it, in turn, onto the amplitudes that it first had
-    and onto the non-negative arrays of unit sum.
+    If negative weight is allowed, the dark lobes of :math:`T` are removed by projecting it, in
+    turn, onto the amplitudes that it first had and onto the non-negative arrays of unit sum.
 
     For given :math:`\lambda` and :math:`T` the problem is convex, and the alternating direction
-    method of multipliers solves it. :math:`\lambda` starts at twice the tolerance, but at no less
-    than 0.01, and falls until the tolerance is met. Where the matched stars still have dark
+    method of multipliers solves it. :math:`\lambda` starts at twice the tolerance, but between
+    0.01 and 1, and falls until the tolerance is met. Where the matched stars still have dark
     lobes of over 0.2% of their peak, :math:`T` is raised and the fit goes on.
 
     Examples
@@ -103,7 +108,8 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
         if type(self)._solve_kernels is not ConvexMatcher._solve_kernels:
             return super()._fit_many(problems)
         search = self._new_search()
-        return [self._clone()._accept(problem, _solve(search, problem)) for problem in problems]
+        kernels = {index: _solve(search, problems[index]) for index in _short_path(problems)}
+        return [self._clone()._accept(one, kernels[index]) for index, one in enumerate(problems)]
 
     def _new_search(self) -> ConvexSearch:
         budget = check_number('max_negative_weight', self.max_negative_weight, allow_zero=True)
@@ -147,5 +153,17 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
 def _solve(search: ConvexSearch, problem: Problem) -> FloatArray:
     if problem.differs_only_by_noise:
         shape = search.kernel_shape or problem.psfs.shape[1:]
-        return identity(shape)[None].repeat(len(problem.psfs), axis=0)
+        return np.array([identity(shape)] * len(problem.psfs))
     return search.fit(problem.psfs, problem.noise, problem.target).kernels
+
+
+def _short_path(problems: Sequence[Problem]) -> list[int]:
+    """Order problems so that each is the most like the last, whose kernels it starts from."""
+    if len({problem.psfs.shape for problem in problems}) != 1:
+        return list(range(len(problems)))
+    distances = squareform(pdist([problem.psfs.ravel() for problem in problems]))
+    path = [0]
+    while len(path) < len(problems):
+        distances[:, path[-1]] = np.inf
+        path.append(int(distances[path[-1]].argmin()))
+    return path

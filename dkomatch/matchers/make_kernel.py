@@ -78,7 +78,7 @@ def _fourier_ratio(psfs: Sequence[Any], options: dict[str, Any]) -> FloatArray:
     """Call photutils, on the very arrays that were given if it can take them."""
     from photutils import psf_matching
 
-    if not all(type(psf) is np.ndarray for psf in psfs) or not _share_an_odd_shape(*psfs):
+    if not _suit_photutils(*psfs):
         psfs = list(stack([stamp.array for stamp in prepare_stamps(psfs, _NAMES)[0]]))
     kernel: FloatArray = psf_matching.make_kernel(*psfs, **options)
     source, target = (psf / psf.sum(dtype=float) for psf in psfs)
@@ -86,7 +86,10 @@ def _fourier_ratio(psfs: Sequence[Any], options: dict[str, Any]) -> FloatArray:
     return kernel
 
 
-def _share_an_odd_shape(source: FloatArray, target: FloatArray) -> bool:
+def _suit_photutils(source: Any, target: Any) -> bool:
+    """Tell whether these are plain arrays of one odd shape, and of positive sum."""
+    if not all(type(psf) is np.ndarray and psf.sum() > 0 for psf in (source, target)):
+        return False
     return source.shape == target.shape and all(side % 2 for side in source.shape)
 
 

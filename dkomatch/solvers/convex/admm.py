@@ -11,8 +11,9 @@ from dkomatch.solvers.convex.projection import Projection
 
 # The power in a PSF's spectrum spans many decades, and a penalty settles only the frequencies of
 # about its own power. So a sweep climbs through several, and ends on the wings and the flux.
-_PENALTIES_A_SWEEP = 4
-_STEPS_A_PENALTY = 4
+# These are the number of penalties and of steps at each; a first sweep from a like fit is shorter.
+_SWEEP = (4, 4)
+_WARM_SWEEP = (4, 2)
 _HIGHEST_PENALTY = 12.0
 # The lowest penalty of the first sweep, of the second, and so on. Where the budget binds hard,
 # sweeps that stayed wide would circle the minimum for ever.
@@ -27,7 +28,7 @@ _PAIR_WEIGHT = 4
 
 
 class Admm:
-    """Kernels on their way to a minimum, from identities or from where a like fit ended."""
+    """Kernels on their way to a minimum, from a guess or from where a like fit ended."""
 
     def __init__(self, objective: Objective, budget: float, start: 'Admm | None' = None) -> None:
         self.objective = objective
@@ -37,7 +38,7 @@ class Admm:
         self._total_power = norms[:, np.newaxis, np.newaxis] ** 2
         self._conjugate = objective.psfs.conj()
         #: The spectra of the latest kernels.
-        self.spectra: ComplexArray = np.array([objective.grid.identity] * len(objective.psfs))
+        self.spectra: ComplexArray = objective.grid.forward(objective.guess)
         # The multipliers go with the restraint, and are kept divided by it.
         self._multipliers: ComplexArray = np.zeros_like(self.spectra)
         self._lift: ComplexArray = np.zeros_like(objective.target)
@@ -50,23 +51,19 @@ class Admm:
         """Go once through the penalties, with ``restraint`` as λ, and return the kernels."""
         objective, grid = self.objective, self.objective.grid
         ridge = restraint * objective.outskirt_cost + objective.noise_cost
+        guess = objective.guess.reshape(ridge.shape)
         price = restraint * _NEGATIVE_WEIGHT_COST / objective.area
-        lowest = _LOWEST_PENALTIES[min(self._sweeps + self._is_warm, len(_LOWEST_PENALTIES) - 1)]
-        steps = _STEPS_A_PENALTY // 2 if self._is_warm and not self._sweeps else _STEPS_A_PENALTY
-        self._sweeps += 1
-        levels = np.geomspace(lowest, _HIGHEST_PENALTY, _PENALTIES_A_SWEEP).tolist()
+        levels, steps = self._schedule()
         for level in levels:
             penalty = level * restraint**0.5 * self._total_power
             improve = self._quadratic_step(restraint, penalty)
             shrink = penalty[:, 0] / (penalty[:, 0] + ridge)
-            prices = price / penalty[:, 0]
+            pull, prices = ridge * guess / penalty[:, 0], price / penalty[:, 0]
             spectra, duals = self.spectra, self._multipliers * (restraint / penalty)
-            for step in range(steps):
+            for _ in range(steps):
                 duals += spectra + _OVER_RELAXATION * (improve(spectra - duals) - spectra)
-                rows = grid.to_kernels(duals).reshape(len(duals), -1)
-                exact = step == 0 or (step == steps - 1 and level == levels[-1])
-                kernels = self._projection(rows, shrink, prices, exact=exact)
-                kernels = kernels.reshape(-1, *grid.kernel_shape)
+                rows = grid.to_kernels(duals).reshape(guess.shape) + pull
+                kernels = self._projection(rows, shrink, prices).reshape(-1, *grid.kernel_shape)
                 spectra = grid.forward(kernels)
                 duals -= spectra
             self.spectra, self._multipliers = spectra, duals * (penalty / restraint)
@@ -80,6 +77,13 @@ class Admm:
             return False
         self._lift = self._lift - _LIFT * fft.rfft2(star.clip(max=0))
         return True
+
+    def _schedule(self) -> tuple[list[float], int]:
+        """Return the penalties of the next sweep, and the number of steps at each."""
+        lowest = _LOWEST_PENALTIES[min(self._sweeps + self._is_warm, len(_LOWEST_PENALTIES) - 1)]
+        count, steps = _WARM_SWEEP if self._is_warm and not self._sweeps else _SWEEP
+        self._sweeps += 1
+        return np.geomspace(lowest, _HIGHEST_PENALTY, count).tolist(), steps
 
     def _quadratic_step(
         self, restraint: float, penalty: FloatArray

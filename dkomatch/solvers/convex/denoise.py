@@ -1,5 +1,7 @@
 """Take the noise out of PSFs, so that a fit neither chases it nor blurs to hide it."""
 
+from functools import cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -22,18 +24,29 @@ def denoise(psf: FloatArray, noise: float) -> tuple[FloatArray, float]:
     if noise <= _NEGLIGIBLE * np.linalg.norm(psf):
         return psf, noise
     variance = noise**2 / psf.size
-    # What the filters do to a point tells how much white noise each band holds.
+    kept, share_removed = np.zeros_like(psf), 0.0
+    for width, (in_detail, share) in zip(_WIDTHS, _noise_by_band(), strict=True):
+        smooth = ndimage.gaussian_filter(psf, width)
+        detail, limit = psf - smooth, _THRESHOLD * variance * in_detail
+        gain = 1 - limit / np.maximum(ndimage.gaussian_filter(detail**2, width), limit)
+        # Faint detail in the wings is not all noise: its local mean is flux, and is put back.
+        kept += gain * detail + ndimage.gaussian_filter((1 - gain) * detail, 2 * width)
+        share_removed += (1 - gain.mean()) * share
+        psf = smooth
+    kept += psf
+    return kept / kept.sum(), noise * float(np.sqrt(1 - share_removed))
+
+
+@cache
+def _noise_by_band() -> list[tuple[float, float]]:
+    """For white noise of unit variance: that of each band, and how much is lost with the band."""
     point = np.zeros(8 * int(sum(_WIDTHS)) + 1)
     point[len(point) // 2] = 1
-    kept, share_left = np.zeros_like(psf), 0.0
+    bands = []
     for width in _WIDTHS:
-        smooth, spread = ndimage.gaussian_filter(psf, width), ndimage.gaussian_filter(point, width)
+        spread = ndimage.gaussian_filter(point, width)
+        # The filters are separable, so a sum over two axes is the square of that over one.
         before, after, shared = (point @ point) ** 2, (spread @ spread) ** 2, (point @ spread) ** 2
-        limit = _THRESHOLD * variance * (before + after - 2 * shared)
-        detail = psf - smooth
-        gain = 1 - limit / np.maximum(ndimage.gaussian_filter(detail**2, width), limit)
-        kept += gain * detail
-        share_left += gain.mean() * (before - after)
-        psf, point = smooth, spread
-    kept += psf
-    return kept / kept.sum(), noise * float(np.sqrt(share_left + after))
+        bands.append((float(before + after - 2 * shared), float(before - after)))
+        point = spread
+    return bands

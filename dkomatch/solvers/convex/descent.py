@@ -17,16 +17,19 @@ _FIRST_RESTRAINT = (0.01, 1.0)
 # It falls by the square of the share that the mismatch must fall to, within these bounds.
 _RESTRAINT_STEP = (0.1, 0.5)
 _LEAST_RESTRAINT = 1e-8
+# A last attempt that fails still gets so many sweeps, since some of its kernels may succeed.
+_FEWEST_SWEEPS = 4
 _MOST_SWEEPS = 30
-# Dark lobes may be deeper than the PSFs' own by this share of the peak. So many sweeps try for it.
-_LOBE_SWEEPS = 6
+# So many sweeps may go into filling dark lobes.
+_MOST_LIFTS = 6
+# Dark lobes may be deeper than the PSFs' own by this share of the peak.
 _DEEPEST_LOBE = 0.002
 # The pace is the share of the mismatch that a sweep leaves. Above the first of these it is time
 # to lower the restraint; if that leaves more than the second, nothing will help.
 _SLOW_PACE = 0.7
 _STALLED_PACE = 0.97
-# A fit that meets the tolerance goes on while a sweep gains more than this in broadening.
-_SETTLED = 0.002
+# A fit that meets the tolerance goes on while it is quick, or gains more than this in broadening.
+_SETTLED = 0.001
 # A shortcut is dropped if it misses by this factor, or would miss after one more sweep.
 _HOPELESS = 3.0
 # Of two fits that both meet the tolerance, or both miss it, the better has the least broadening
@@ -76,7 +79,7 @@ class Descent:
         if start is not None:
             # Go back a step, so that one hard fit does not bind all that follow.
             self._restraint = min(self._restraint, start._restraint / max(_RESTRAINT_STEP))
-        self._was_lowered, self._lifts = False, 0
+        self._was_lowered, self._sweeps, self._lifts = False, 0, 0
 
     def run(self) -> ConvexFit:
         """Return the kernels that meet the tolerance, or else the best that were seen."""
@@ -94,11 +97,14 @@ class Descent:
 
     def _goes_on(self, trial: _Trial, last: _Trial, best: _Trial) -> bool:
         """Tell whether another sweep is worth its time."""
-        if best.met and not best.has_lobes:
-            return trial.met and trial.broadening < best.broadening - _SETTLED
-        if trial.met:
-            return trial.has_lobes or abs(trial.broadening - last.broadening) > _SETTLED
-        return self._steer(trial.mismatch, trial.mismatch / (last.mismatch or 1))
+        pace = trial.mismatch / (last.mismatch or 1)
+        is_done = best.met and not best.has_lobes
+        if not trial.met:
+            return not is_done and self._steer(trial.mismatch, pace)
+        if self._attempt.objective.has_fixed_target:
+            return False
+        gain = (best if is_done else last).broadening - trial.broadening
+        return trial.has_lobes or pace < _SLOW_PACE or (gain if is_done else abs(gain)) > _SETTLED
 
     def _sweep(self, *, is_ripe: bool) -> _Trial:
         attempt, judge = self._attempt, self._judge
@@ -107,9 +113,10 @@ class Descent:
         kernels[attempt.free[: judge.count]] = [polish(kernel, attempt.budget) for kernel in fitted]
         mismatch, broadening = attempt.objective.measure(self._solver.spectra)
         met = is_ripe and judge.accepts(kernels, mismatch, strict=attempt.is_shortcut)
-        may_lift = not attempt.objective.has_fixed_target and self._lifts < _LOBE_SWEEPS
+        may_lift = not attempt.objective.has_fixed_target and self._lifts < _MOST_LIFTS
         has_lobes = may_lift and self._solver.lift_lobes(judge.undershoot + _DEEPEST_LOBE)
         self._lifts += has_lobes
+        self._sweeps += 1
         return _Trial(kernels, mismatch, broadening, met, has_lobes)
 
     def _rank(self, trial: _Trial) -> tuple[bool, bool, float]:
@@ -122,11 +129,12 @@ class Descent:
         """After a miss, lower the restraint if it is time. Tell whether to go on."""
         attempt, allowed = self._attempt, self._judge.allowed
         hoped = mismatch * max(pace, 1 / _HOPELESS)
-        has_stalled = self._was_lowered and pace > _STALLED_PACE
+        may_stall = attempt.is_shortcut or self._sweeps >= _FEWEST_SWEEPS
+        has_stalled = may_stall and self._was_lowered and pace > _STALLED_PACE
         if has_stalled or (attempt.is_shortcut and hoped > allowed):
             return False
         # With a fixed target a lower restraint costs no resolution, so there is no need to wait.
-        is_due = attempt.objective.has_fixed_target and mismatch > allowed
+        is_due = attempt.objective.has_fixed_target and 1 < mismatch / allowed < _HOPELESS
         self._was_lowered = is_due or pace > _SLOW_PACE
         if self._was_lowered:
             share = allowed / max(mismatch, allowed)

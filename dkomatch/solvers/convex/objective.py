@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from dkomatch.core.moments import noise_area
-from dkomatch.core.stamps import offsets
+from dkomatch.core.stamps import gaussian, offsets
 from dkomatch.core.types import BoolArray, ComplexArray, FloatArray, Shape
 from dkomatch.solvers.convex.spectra import FourierGrid, sharpest_common
 
@@ -18,8 +18,10 @@ _EXTENT_SIGMAS = float(np.sqrt(-2 * np.log(_EXTENT_LEVEL)))
 # The cost of light far out in a kernel, and the squared radius, in widths, at which it sets in.
 _OUTSKIRT_COST = 0.01
 _CORE = 4.0
-# Further out than this many widths the cost grows no more, so that it stays a finite number.
-_FARTHEST = 100.0
+# Beyond this many widths the cost grows no more, or far wings would go unmatched.
+_FARTHEST = 8.0
+# A Gaussian kernel of this variance, in squared pixels, is all but a single pixel.
+_LEAST_VARIANCE = 0.05
 
 
 class Objective(NamedTuple):
@@ -35,7 +37,9 @@ class Objective(NamedTuple):
     weight: FloatArray
     #: The largest noise-equivalent area.
     area: float
-    #: The cost of each kernel pixel: a part that goes with the restraint, and one for the noise.
+    #: The round kernels that would be right if all PSFs were Gaussians.
+    guess: FloatArray
+    #: What it costs each pixel to leave the guess: one part goes with λ, one with the noise.
     outskirt_cost: FloatArray
     noise_cost: FloatArray
 
@@ -91,15 +95,19 @@ class Stamps:
         """Return the objective that takes the ``free`` PSFs to the one at ``index``."""
         return self._objective(free, self.spectra[index], self._centres[index])
 
-    def together(self) -> Objective:
+    def together(self, *, remove_lobes: bool) -> Objective:
         """Return the objective that gives each PSF a kernel, and lets them meet half-way."""
         centre = self._centres.mean(axis=0)
         moved = self.spectra * np.array([self.grid.shift(*move) for move in centre - self._centres])
-        target = sharpest_common(moved, self.grid.shape)
+        target = sharpest_common(moved, self.grid.shape, remove_lobes=remove_lobes)
         return self._objective(np.full(len(moved), True), target, centre)
 
     def _objective(self, free: BoolArray, target: ComplexArray, centre: FloatArray) -> Objective:
-        radii2 = _squared_radii(self.grid.kernel_shape, centre - self._centres[free]) / self._reach2
+        shape, moves = self.grid.kernel_shape, centre - self._centres[free]
+        area = 1 / np.square(self.grid.vectors(target[np.newaxis])).sum()
+        variances = ((area - self.areas[free]) / (4 * np.pi)).clip(_LEAST_VARIANCE)
+        guess = [gaussian(v * np.eye(2), shape, m) for v, m in zip(variances, moves, strict=True)]
+        radii2 = _squared_radii(shape, moves) / self._reach2
         radii2 = radii2.clip(max=_FARTHEST**2).reshape(len(radii2), -1).astype(np.float32)
         return Objective(
             grid=self.grid,
@@ -108,6 +116,8 @@ class Stamps:
             target=target * self.grid.identity,
             weight=1 + 1 / (self.grid.k2 * (self._area / (4 * np.pi)) + _WING_SOFTENING),
             area=self._area,
+            # Numbers very near to zero are slow in single precision.
+            guess=np.round(guess, 15).astype(np.float32),
             outskirt_cost=_OUTSKIRT_COST * (radii2 - _CORE).clip(0) ** 1.5,
             noise_cost=self._noise_to_peak**2 * radii2**2 * radii2,
         )

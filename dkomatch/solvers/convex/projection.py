@@ -24,18 +24,14 @@ class Projection:
         self._low = self._high = np.zeros((count, 1), dtype=np.float32)
 
     def __call__(
-        self, rows: FloatArray, shrink: FloatArray, price: FloatArray | float, *, exact: bool = True
+        self, rows: FloatArray, shrink: FloatArray, price: FloatArray | float
     ) -> FloatArray:
-        """
-        Project an array of shape ``(count, pixels)``; ``price`` may be a column.
-
-        Unless ``exact``, the thresholds are only improved once, which serves within an iteration.
-        """
+        """Project an array of shape ``(count, pixels)``; ``price`` may be a column."""
         least, most = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
         terms, sides = np.empty((2, len(rows), 2, rows.shape[1]), dtype=rows.dtype)
         terms[:, 0], terms[:, 1] = shrink * rows, shrink
         low, high, previous = self._low, self._high, None
-        for _ in range(_MOST_ROUNDS if exact else 1):
+        for _ in range(_MOST_ROUNDS):
             # With the pixels beyond each threshold held fixed, the conditions are linear.
             np.greater_equal(rows, np.minimum(high, most), out=sides[:, 0])
             np.less_equal(rows, np.maximum(low, least), out=sides[:, 1])

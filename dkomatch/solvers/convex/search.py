@@ -15,30 +15,14 @@ from dkomatch.solvers.convex.objective import Stamps
 _TIE = 1e-6
 
 
-def fit_convex(
-    psfs: FloatArray,
-    noise: Sequence[float],
-    target: FloatArray | None = None,
-    *,
-    budget: float,
-    tolerance: float,
-    kernel_shape: Shape | None = None,
-) -> ConvexFit:
-    """
-    Match a stack of unit-sum PSFs to each other, or to a ``target`` of their shape.
-
-    ``noise`` holds the norm of each PSF's noise, and ``budget`` is the negative weight that a
-    kernel may have. The kernels have the shape of the PSFs unless another is given.
-    """
-    return ConvexSearch(budget, tolerance, kernel_shape).fit(psfs, noise, target)
-
-
 @dataclass
 class ConvexSearch:
-    """`fit_convex` for a series of like sets of PSFs: each fit starts where the last one ended."""
+    """A solver for one set of PSFs, or a series of like sets: each starts where the last ended."""
 
+    #: The negative weight that a kernel may have.
     budget: float
     tolerance: float
+    #: By default, that of the PSFs.
     kernel_shape: Shape | None = None
     _order: list[int] = field(default_factory=list, init=False)
     _descents: dict[object, Descent] = field(default_factory=dict, init=False)
@@ -46,7 +30,11 @@ class ConvexSearch:
     def fit(
         self, psfs: FloatArray, noise: Sequence[float], target: FloatArray | None = None
     ) -> ConvexFit:
-        """Fit the next set."""
+        """
+        Match a stack of unit-sum PSFs to each other, or to a ``target`` of their shape.
+
+        ``noise`` holds the norm of each PSF's noise.
+        """
         # An order of their own makes even the rounding independent of the order given.
         if len(self._order) != len(psfs):
             self._order = sorted(range(len(psfs)), key=lambda i: (psfs[i].tobytes(), noise[i]))
@@ -82,4 +70,6 @@ class ConvexSearch:
             for budget in sorted({0.0, self.budget}):
                 yield Attempt(objective, free, budget, budget < self.budget or not judge.has_target)
         if not judge.has_target:
-            yield Attempt(stamps.together(), np.full_like(free, True), self.budget, False)
+            # Non-negative kernels cannot draw dark lobes, and are the sharper for aiming at them.
+            objective = stamps.together(remove_lobes=self.budget > 0)
+            yield Attempt(objective, np.full_like(free, True), self.budget, False)

@@ -59,15 +59,15 @@ class FourierGrid:
         return np.exp(-1j * float(dx) * self._kx) * np.exp(-1j * float(dy) * self._ky)
 
 
-def sharpest_common(spectra: ComplexArray, shape: Shape) -> ComplexArray:
-    """Return the sharpest non-negative PSF that PSFs of one centre reach unamplified."""
+def sharpest_common(spectra: ComplexArray, shape: Shape, *, remove_lobes: bool) -> ComplexArray:
+    """Return the sharpest PSF that PSFs of one centre reach with no frequency amplified."""
     amplitudes = np.abs(spectra) + _LEAST_AMPLITUDE
     shares = (amplitudes.min(axis=0) / amplitudes).clip(_LEAST_RATIO) ** _SOFT_MINIMUM_POWER
     common: ComplexArray = (shares * spectra).sum(axis=0) / shares.sum(axis=0)
     cap = np.abs(common)
     # To clip and rescale would move flux from the core into a pedestal. To lower and clip does not.
     lower_and_clip = Projection(1, budget=0)
-    for _ in range(_LOBE_ROUNDS):
+    for _ in range(_LOBE_ROUNDS if remove_lobes else 0):
         common *= np.minimum(1, cap / (np.abs(common) + _LEAST_AMPLITUDE))
         row = fft.irfft2(common, shape).reshape(1, -1)
         if row.min() > -_FAINT_LOBE * row.max():
