@@ -1,0 +1,108 @@
+"""Sphinx settings of the manual."""
+
+import functools
+import warnings
+from importlib.util import find_spec
+
+from astropy.utils.exceptions import AstropyUserWarning
+from sphinx_astropy.conf.v2 import *  # noqa: F403
+from sphinx_astropy.conf.v2 import exclude_patterns, extensions, intersphinx_mapping
+
+import dkomatch
+
+project = 'dkomatch'
+author = 'The dkomatch developers'
+project_copyright = author
+version = release = dkomatch.__version__
+
+# These would name the private modules that define the public objects, need Graphviz, or do nothing.
+UNWANTED_EXTENSIONS = (
+    'sphinx.ext.inheritance_diagram',
+    'sphinx.ext.viewcode',
+    'sphinx_astropy.ext.changelog_links',
+    'sphinx_astropy.ext.missing_static',
+    'sphinx_automodapi.automodapi',
+    'sphinx_automodapi.smart_resolver',
+)
+extensions = [name for name in extensions if name not in UNWANTED_EXTENSIONS]
+extensions += ['sphinx.ext.autosummary', 'sphinx_gallery.gen_gallery']
+# Without this, a reader needs the network to see the equations.
+if find_spec('sphinx-mathjax-offline'):
+    extensions.append('sphinx-mathjax-offline')
+
+exclude_patterns += ['_templates', 'examples']
+templates_path = ['_templates']
+intersphinx_mapping = {
+    **{name: intersphinx_mapping[name] for name in ('astropy', 'matplotlib', 'numpy', 'python')},
+    'photutils': ('https://photutils.readthedocs.io/en/stable/', None),
+}
+
+autoclass_content = 'class'
+autodoc_member_order = 'groupwise'
+autodoc_typehints = 'none'  # The docstrings give the types, under their public names.
+numpydoc_attributes_as_param_list = False  # Each attribute becomes a target for links.
+
+html_title = f'dkomatch {release}'
+html_static_path = ['_static']
+html_css_files = ['dkomatch.css']
+html_show_sourcelink = False
+html_last_updated_fmt = None
+# The whole table of contents stands in the sidebar, since it is too long for the header.
+html_sidebars = {'**': ['contents']}
+html_theme_options = {
+    'navbar_center': [],
+    'secondary_sidebar_items': ['page-toc'],
+    'footer_start': ['copyright'],
+    'footer_end': [],
+}
+
+sphinx_gallery_conf = {
+    'examples_dirs': 'examples',
+    'gallery_dirs': 'gallery',
+    'within_subsection_order': 'FileNameSortKey',
+    'capture_repr': (),
+    'download_all_examples': False,
+    'remove_config_comments': True,
+    'write_computation_times': False,
+}
+# A tutorial that makes the package warn fails the build.
+warnings.filterwarnings('error', category=AstropyUserWarning)
+
+PUBLIC_MODULES = (dkomatch, dkomatch.datasets, dkomatch.plots)
+
+
+def is_public(cls):
+    return cls.__name__ in dkomatch.__all__
+
+
+def name_public_bases(app, name, cls, options, bases):
+    """Show base classes under their public names, and leave out the private ones."""
+    bases[:] = [
+        f':class:`~dkomatch.{base.__name__}`' if is_public(base) else base
+        for base in bases
+        if is_public(base) or not base.__module__.startswith('dkomatch')
+    ] or [object]
+
+
+def public_names(target, current_class):
+    """Yield what a short reference may mean, such as a member that a class inherits."""
+    for module in PUBLIC_MODULES:
+        yield f'{module.__name__}.{target}'
+    owner, _, member = target.removeprefix('dkomatch.').rpartition('.')
+    cls = getattr(dkomatch, owner or current_class or '', None)
+    for base in filter(is_public, getattr(cls, '__mro__', ())):
+        yield f'dkomatch.{base.__name__}.{member}'
+
+
+def link_short_reference(app, env, node, content):
+    """Make links of references such as `PSF` and `ConvexMatcher.fit`, on any page."""
+    if node.get('refdomain') != 'py':
+        return None
+    resolve = functools.partial(env.get_domain('py').resolve_xref, env, node['refdoc'], app.builder)
+    names = public_names(node['reftarget'], node.get('py:class'))
+    return next(filter(None, (resolve('obj', name, node, content) for name in names)), None)
+
+
+def setup(app):
+    app.connect('autodoc-process-bases', name_public_bases)
+    app.connect('missing-reference', link_short_reference)
