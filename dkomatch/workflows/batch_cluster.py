@@ -6,7 +6,9 @@ import queue
 import secrets
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from astropy.utils.exceptions import AstropyUserWarning
@@ -24,6 +26,14 @@ _PATIENCE_SECONDS = 30
 #: How often a job that lost its worker is tried with no other job running.
 _LONE_ATTEMPTS = 2
 _THREAD_VARIABLES = ('OMP_NUM_THREADS', 'MKL_NUM_THREADS', 'OPENBLAS_NUM_THREADS')
+_NO_LOGS = logging.CRITICAL + 1
+_LOCAL_SETTINGS = {
+    # dask always opens HTTP ports, but they need serve nothing.
+    'distributed.scheduler.http.routes': [],
+    'distributed.worker.http.routes': [],
+    # A busy machine may be slow to restart a worker, which dask would then give up for good.
+    'distributed.deploy.lost-worker-timeout': '1 day',
+}
 _KILLED = Outcome(
     'failed',
     error=f'Its worker died {_LONE_ATTEMPTS + 1} times, also with no other job running. It may '
@@ -81,8 +91,8 @@ def _attempt(
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
     for job in jobs:
-        key = f'dkomatch-{attempt}-{job.row}'
-        future = client.submit(work, job, settings, attempt=attempt, overwrite=overwrite, key=key)
+        task = partial(work, job, settings, attempt=attempt, overwrite=overwrite)
+        future = client.submit(task, key=f'dkomatch-{attempt}-{job.row}', priority=-job.row)
         future.add_done_callback(ended.put)
         waiting[future] = job
     while waiting:
@@ -152,21 +162,24 @@ def _join(address: str) -> Any:
 
 @contextmanager
 def _local_cluster(workers: int, threads: int) -> Iterator[Any]:
-    """Start processes that run one job each, and listen on loopback alone."""
+    """Give a cluster of processes that run one job each."""
     import dask
+
+    with ExitStack() as stack:
+        stack.enter_context(_environment(dict.fromkeys(_THREAD_VARIABLES, str(threads))))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+        # Ctrl-C does not reach another thread, so it cannot leave the cluster half built.
+        with ThreadPoolExecutor(1) as thread:
+            cluster = thread.submit(lambda: stack.enter_context(_start(workers))).result()
+        yield cluster
+
+
+def _start(workers: int) -> Any:
+    """Start a cluster that listens on loopback alone."""
     from distributed import LocalCluster
 
-    settings = {
-        # dask always opens HTTP ports, but they need serve nothing.
-        'distributed.scheduler.http.routes': [],
-        'distributed.worker.http.routes': [],
-        # A busy machine may be slow to restart a worker, which dask would then give up for good.
-        'distributed.deploy.lost-worker-timeout': '1 day',
-    }
-    with (
-        _environment(dict.fromkeys(_THREAD_VARIABLES, str(threads))),
-        dask.config.set(settings),
-        LocalCluster(
+    try:
+        return LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             processes=True,
@@ -175,10 +188,13 @@ def _local_cluster(workers: int, threads: int) -> Iterator[Any]:
             scheduler_kwargs={'dashboard_address': f'{_LOOPBACK}:0', 'dashboard': False},
             # An equal share for each worker would stop a large frame that the machine can hold.
             memory_limit=0,
-            silence_logs=logging.CRITICAL + 1,
-        ) as cluster,
-    ):
-        yield cluster
+            silence_logs=_NO_LOGS,
+        )
+    except RuntimeError as error:
+        raise ChildProcessError(
+            f'The workers did not start ({str(error).rstrip(".")}). A script must call match_batch '
+            "under if __name__ == '__main__':, since each worker imports it."
+        ) from error
 
 
 @contextmanager
@@ -199,7 +215,7 @@ def _without_logs() -> Iterator[None]:
     """Keep dask's tracebacks off the terminal: the summary tells what became of each job."""
     logger = logging.getLogger('distributed')
     level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
+    logger.setLevel(_NO_LOGS)
     try:
         yield
     finally:
