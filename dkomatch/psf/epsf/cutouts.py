@@ -11,7 +11,7 @@ from dkomatch.psf.epsf.interpolation import Profile, shift, squared_radius
 from dkomatch.psf.epsf.intruders import against_itself, against_others, find_intruders
 from dkomatch.psf.epsf.photons import photon_variance
 from dkomatch.psf.epsf.selection import typical_covariance
-from dkomatch.psf.epsf.sky import fit_sky
+from dkomatch.psf.epsf.sky import fit_sky, noise_correlation
 from dkomatch.psf.epsf.surfaces import effective_count, penalty, polynomial_terms, smoother
 
 _ROUNDS = 3
@@ -32,6 +32,7 @@ _MISFIT_SIGMA = 1.5
 # Without noise, the model's own errors, below this share of its peak, would pass for intruders.
 _FAINTEST_INTRUDER = 1e-4
 _LEAST_SKY_PIXELS = 30
+_SKY_CLIP = 3.0
 # The noise of a pixel, over the flux of the star, that single precision leaves.
 _LEAST_NOISE = 1e-7
 _MOST_MISSING = 0.3
@@ -67,6 +68,7 @@ class Cutouts:
         self.data = (np.nan_to_num(raw - sky) / _planes(self.fluxes)).astype(np.float32)
         self.sky_noise = np.maximum(self.sky_noise, _LEAST_NOISE * self.fluxes)
         self.good = self.valid.copy()
+        self.correlation = self._noise_correlation()
         self.profile = Profile.fit(self.data, self.valid, self.offsets, self.covariance)
         self.model = self.profile.draw(self.offsets, self.side)
         # Each star's weight in the model, the share of its own error that its residual shows, and
@@ -113,6 +115,10 @@ class Cutouts:
 
     def _reject(self, reason: str, where: BoolArray) -> None:
         self.reasons[(self.reasons == '') & where] = reason
+
+    def _noise_correlation(self) -> float:
+        deviates = self.data * _planes(self.fluxes / self.sky_noise).astype(np.float32)
+        return noise_correlation(deviates, self.good & self.sky_zone & (abs(deviates) < _SKY_CLIP))
 
     def _has_sky(self, usable: BoolArray) -> BoolArray:
         return np.count_nonzero(usable[:, self.sky_zone], axis=1) >= _LEAST_SKY_PIXELS
@@ -164,7 +170,7 @@ class Cutouts:
         """Mask, outside the core, what a star shows and the others do not."""
         least = _FAINTEST_INTRUDER * self.model.max()
         noise = np.maximum(self.sky_noise / self.fluxes, least).astype(np.float32)
-        variances = _planes(noise) ** 2
+        variances = self.correlation * _planes(noise) ** 2
         if np.count_nonzero(self._weights) > 1:
             weights = _planes(self._weights).astype(np.float32) * self.good
             compared = against_others(self.data - self.model, self.model, weights, variances)
@@ -182,6 +188,7 @@ class Cutouts:
         sky, noise = fit_sky(np.where(self.good, self.data, np.nan)[rows], self.sky_zone)
         self.data[rows] -= sky
         self.sky_noise[rows] = self.fluxes[rows] * np.maximum(noise, _LEAST_NOISE)
+        self.correlation = self._noise_correlation()
 
     def _reject_misfits(self) -> None:
         """Drop the stars whose cores differ from the model far more than the others' do."""

@@ -5,7 +5,7 @@ import numpy as np
 from dkomatch.core.types import BoolArray, FloatArray
 
 # Resampling an image leaves at least this share of white noise's finest structure.
-_LEAST_WHITENESS = 0.05
+_LEAST_WHITENESS = 0.015
 # No star's variance counts as more than this multiple of what is expected.
 _OUTLIER_RATIO = 3.0
 _ROUNDS = 4

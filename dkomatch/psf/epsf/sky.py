@@ -7,6 +7,8 @@ from dkomatch.core.types import BoolArray, FloatArray
 
 _CLIP_SIGMA = 3.0
 _ROUNDS = 4
+# Resampling ties a pixel to the next two. What reaches the last lag is the light of neighbours.
+_LAGS = (1, 2, 3)
 # Clipping a normal distribution at 3 σ, again and again, leaves this share of its width.
 _CLIPPED_WIDTH = 0.985
 
@@ -32,6 +34,24 @@ def fit_sky(cutouts: FloatArray, zone: BoolArray) -> tuple[FloatArray, FloatArra
         used = valid & (np.abs(residual) <= _CLIP_SIGMA * noise[:, np.newaxis])
     sky[:, :1] += level
     return np.tensordot(sky, planes, 1), noise / _CLIPPED_WIDTH
+
+
+def noise_correlation(deviates: FloatArray, usable: BoolArray) -> float:
+    """
+    Return the variance of a sum over many pixels, over what it would be for independent ones.
+
+    ``deviates`` are cutouts in units of their noise. Resampled images give more than one.
+    """
+    factor = 1.0
+    for values, good in ((deviates, usable), (deviates.mT, usable.mT)):
+        values = np.where(good, values, 0)
+        *near, far = [
+            np.sum(values[..., lag:] * values[..., :-lag])
+            / max(int(np.sum(good[..., lag:] & good[..., :-lag])), 1)
+            for lag in _LAGS
+        ]
+        factor *= max(1 + 2 * float(np.sum(np.subtract(near, far))), 1)
+    return factor
 
 
 def _row_medians(values: FloatArray, valid: BoolArray) -> FloatArray:

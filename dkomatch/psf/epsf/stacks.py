@@ -50,12 +50,16 @@ class Stack:
     #: A stamp's variance is ``sky_variance + photon_variance * stamp``.
     sky_variance: FloatArray
     photon_variance: FloatArray
+    #: The factor by which correlation between pixels raises the variance of their sum.
+    correlation: float
 
     def combine(self, shares: FloatArray) -> tuple[FloatArray, float, float]:
         """Return the unit-sum mean with the given shares, its noise, and its former sum."""
         mean = np.tensordot(shares.astype(np.float32), self.stamps, 1).astype(float)
         variance = self._variance(shares, mean.clip(0).ravel()).reshape(mean.shape)
-        psf, noise = quieten_wings(mean, variance, shares @ self.offsets, self.covariance)
+        psf, noise = quieten_wings(
+            mean, variance, shares @ self.offsets, self.covariance, self.correlation
+        )
         total = float(psf.sum())
         if not total > 0:
             raise ValueError(
@@ -131,6 +135,7 @@ def make_stacks(
             fluxes=image.fluxes[kept],
             covariances=sources['covariance'][kept],
             covariance=image.covariance,
+            correlation=image.correlation,
             scatter=image.scatter,
             sky_variance=(image.sky_noise / image.fluxes)[kept] ** 2,
             photon_variance=image.photon_variance / image.fluxes[kept],

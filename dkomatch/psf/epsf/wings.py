@@ -20,7 +20,11 @@ _LEAST_TRUST = 1e-9
 
 
 def quieten_wings(
-    stack: FloatArray, variance: FloatArray, centre: FloatArray, covariance: FloatArray
+    stack: FloatArray,
+    variance: FloatArray,
+    centre: FloatArray,
+    covariance: FloatArray,
+    correlation: float,
 ) -> tuple[FloatArray, float]:
     """
     Return a stack with ring means in place of the pixels that are mostly noise, and its noise.
@@ -29,12 +33,12 @@ def quieten_wings(
     pixel that no star shows is infinite.
     """
     radius = np.sqrt(squared_radius(covariance, centre[np.newaxis], len(stack))[0], dtype=float)
-    profile, profile_variance = _ring_profile(stack, variance, radius)
+    profile, profile_variance = _ring_profile(stack, correlation * variance, radius)
     bright = profile**2 / (profile**2 + _SIGNIFICANCE**2 * variance)
 
     rest = np.where(np.isfinite(variance), stack - profile, 0)
     coarse = ndimage.gaussian_filter(rest, _COARSE_SIGMA)
-    coarse_share = 1 / (4 * np.pi * _COARSE_SIGMA**2)
+    coarse_share = correlation / (4 * np.pi * _COARSE_SIGMA**2 + correlation - 1)
     keep_fine = np.maximum(bright, _signal_share(rest, variance, _COARSE_SIGMA))
     keep_coarse = np.maximum(
         keep_fine, _signal_share(coarse, coarse_share * variance, 2 * _COARSE_SIGMA)

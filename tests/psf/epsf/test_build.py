@@ -298,3 +298,11 @@ def test_a_real_field_of_galaxies_is_doubted(real_data, epoch):
     with pytest.warns(PSFWarning, match='galaxies'):
         epsf = build_epsf(fits.getdata(real_data / 'images' / f'jwst_f200w_epoch{epoch}.fits'))
     assert adaptive_moments(epsf.data).fwhm < 2.8
+
+
+def test_the_correlated_noise_of_a_resampled_image_is_not_taken_for_structure():
+    image = scenes.light(*lattice(4, 2, fluxes=(5e3, 2e4)))
+    blurred = [ndimage.gaussian_filter(scenes.expose(image, seed=seed), 0.8) for seed in range(6)]
+    epsfs = [build_epsf(one, size=37) for one in blurred]
+    scatter = np.sqrt(np.var([epsf.data for epsf in epsfs], axis=0, ddof=1).sum())
+    assert np.mean([epsf.noise for epsf in epsfs]) == pytest.approx(scatter, rel=0.3)
