@@ -26,7 +26,7 @@ _STORAGE_KEYWORDS = ('BSCALE', 'BZERO', 'BLANK', 'CHECKSUM', 'DATASUM', 'DATAMIN
 class Pixels:
     """The parts of an image. The arrays may be the caller's own, and must not be changed."""
 
-    #: 2-D, of any real type: a numpy array, perhaps memory-mapped, or a dask array.
+    #: 2-D, of any real type: a numpy array, perhaps memory-mapped, or one that is read in slices.
     data: Any
     #: True where a pixel is masked. Pixels that are NaN or infinite need not be in it.
     mask: Any = None
@@ -50,6 +50,8 @@ def float_type(dtype: Any) -> np.dtype[Any]:
 
 def unwrap(image: Any, name: str) -> Pixels:
     """Return the parts of an array, masked array, Quantity, NDData or HDU, without a copy."""
+    if isinstance(image, Pixels):
+        return image
     if isinstance(image, _IMAGE_HDUS):
         return _unwrap_hdu(image, name)
     if isinstance(image, NDData):

@@ -18,7 +18,7 @@ _RELAXATION = 1.6
 _MOMENT_ROUNDS = 30
 _MOMENT_PRECISION = 1e-4
 _SIGMA_PER_MAD = 1.4826
-_RIM_DEPTH = 2
+_RIM_DEPTH, _LEAST_SIDE_WITH_OUTSKIRTS = 2, 9
 # In units of the noise: the level below which a PSF is faint, and the largest plain difference.
 _FAINT, _NOISE_CLIP = 1.25, 4
 
@@ -87,7 +87,7 @@ def adaptive_moments(psf: FloatArray) -> Moments:
 
 def border_noise(psf: FloatArray) -> float:
     """Estimate the noise of one pixel from the scatter of neighbours in the stamp's outskirts."""
-    if min(psf.shape) < 5:
+    if min(psf.shape) < _LEAST_SIDE_WITH_OUTSKIRTS:
         return 0.0
     # This difference cancels slopes and straight spikes, and has the variance of one pixel.
     differences = np.diff(np.diff(psf, axis=0), axis=1) / 2
@@ -98,4 +98,6 @@ def border_noise(psf: FloatArray) -> float:
     level = (psf[1:, 1:] + psf[:-1, :-1] + psf[1:, :-1] + psf[:-1, 1:]) / 4
     is_used |= np.abs(level) < _FAINT * rough
     is_used &= np.abs(differences) <= _NOISE_CLIP * rough
-    return float(np.sqrt(np.mean(differences[is_used] ** 2)))
+    noise = float(np.sqrt(np.mean(differences[is_used] ** 2)))
+    # Noise above the faintest pixels would make some of them negative, so this is structure.
+    return min(noise, float(np.percentile(psf, 10))) if psf.min() > 0 else noise

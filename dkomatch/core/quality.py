@@ -68,6 +68,7 @@ def measure_quality(
     kernels: FloatArray,
     noise: Sequence[float] | None = None,
     target: FloatArray | None = None,
+    target_noise: float = 0.0,
 ) -> Quality:
     """
     Score a stack of kernels on a stack of PSFs.
@@ -82,7 +83,9 @@ def measure_quality(
     inside = middle(matched, psfs.shape[1:]).reshape(len(matched), -1)
     growth = np.array([curve_of_growth(psf) for psf in matched])
     gains = np.sqrt(np.square(kernels).sum(axis=(1, 2)))
-    noisiest_pair = np.sort(gains * (0 if noise is None else np.array(noise)))[-2:]
+    noisiest_pair = np.sort([*(gains * (0 if noise is None else np.array(noise))), target_noise])[
+        -2:
+    ]
     norm = np.sqrt(np.square(mean).sum())
     return Quality(
         mismatch=float(pdist(matched.reshape(len(matched), -1)).max() / norm),
@@ -97,12 +100,11 @@ def measure_quality(
     )
 
 
-def reachable_tolerance(tolerance: float, psfs: FloatArray, noise: Sequence[float]) -> float:
+def reachable_tolerance(tolerance: float, noise: Sequence[float]) -> float:
     """
     Raise a tolerance to the least mismatch that noisy PSFs can show.
 
     The norm of a stamp's noise is also the error of its sum, and so of its normalisation, which
     no kernel of unit sum can mend.
     """
-    errors = np.array(noise) / psfs.sum(axis=(1, 2))
-    return max(tolerance, float(np.linalg.norm(np.sort(errors)[-2:])))
+    return max(tolerance, float(np.linalg.norm(np.sort(noise)[-2:])))

@@ -154,7 +154,7 @@ def _solve(search: ConvexSearch, problem: Problem) -> FloatArray:
     if problem.differs_only_by_noise:
         shape = search.kernel_shape or problem.psfs.shape[1:]
         return np.array([identity(shape)] * len(problem.psfs))
-    return search.fit(problem.psfs, problem.noise, problem.target).kernels
+    return search.fit(problem.psfs, problem.noise, problem.target, problem.target_noise).kernels
 
 
 def _short_path(problems: Sequence[Problem]) -> list[int]:

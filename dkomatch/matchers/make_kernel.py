@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dkomatch.core.errors import MatchWarning, warn
-from dkomatch.core.stamps import Stamp, identity, stack
+from dkomatch.core.stamps import stack
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.matchers.convex import ConvexMatcher
 from dkomatch.matchers.problem import Problem, Solution, warn_of_doubts
@@ -65,13 +65,12 @@ def make_kernel(
     options = {name: value for name, value in options.items() if value is not None}
     if options:
         return _fourier_ratio([source_psf, target_psf], options)
-    stamps, _ = prepare_stamps([source_psf, target_psf], _NAMES)
-    source, target = stack([stamp.array for stamp in stamps])
-    problem = Problem(source[np.newaxis], (stamps[0].noise,), _NAMES[:1], target)
-    (kernel,) = ConvexMatcher()._fit(problem).kernel_arrays_
+    source, target = prepare_stamps([source_psf, target_psf], _NAMES)[0]
+    problem = Problem.of([source], target)
+    solution = ConvexMatcher()._fit(problem)._solution
     warn_of_doubts([problem])
-    _warn_if_missed(stamps, kernel)
-    return kernel
+    _warn_if_missed(solution)
+    return solution.kernels[0]
 
 
 def _fourier_ratio(psfs: Sequence[Any], options: dict[str, Any]) -> FloatArray:
@@ -93,13 +92,11 @@ def _suit_photutils(source: Any, target: Any) -> bool:
     return source.shape == target.shape and all(side % 2 for side in source.shape)
 
 
-def _warn_if_missed(stamps: Sequence[Stamp], kernel: FloatArray) -> None:
-    """Score the kernel as one of a pair, so that the noise of the target counts too."""
-    arrays, noise, names = zip(*stamps, strict=True)
-    pair = Solution(Problem(stack(arrays), noise, names), stack([kernel, identity()]))
-    if not pair.meets(_TOLERANCE):
+def _warn_if_missed(solution: Solution) -> None:
+    if not solution.meets(_TOLERANCE):
+        left = solution.quality.excess_mismatch
         warn(
-            f'The kernel from source_psf to target_psf leaves {pair.quality.excess_mismatch:.2%} '
+            f'The kernel from source_psf to target_psf leaves {left:.2%} '
             f'of a star, beyond what the noise of the PSFs explains; up to {_TOLERANCE:.0%} is '
             'expected. Choose a broader target, or give both images a kernel with '
             'ConvexMatcher().fit(source_psf, target_psf).',

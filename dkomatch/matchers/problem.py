@@ -12,7 +12,7 @@ from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.moments import adaptive_moments, noise_area
 from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
 from dkomatch.core.significance import differ_only_by_noise
-from dkomatch.core.stamps import convolve_full, is_identity, stack
+from dkomatch.core.stamps import Stamp, convolve_full, is_identity, stack
 from dkomatch.core.types import FloatArray
 from dkomatch.psf.prepare import prepare_stamps
 
@@ -35,6 +35,7 @@ class Problem:
     #: The PSF that all must reach, of shape ``(ny, nx)``, if one is fixed.
     target: FloatArray | None = None
     pixel_scale: Any = None
+    target_noise: float = 0.0
 
     @classmethod
     def prepare(
@@ -44,11 +45,18 @@ class Problem:
         names = name_psfs(psfs, names)
         if target is None:
             stamps, scale = prepare_stamps(psfs, names, pixel_scale)
-        else:
-            stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
-        arrays = stack([stamp.array for stamp in stamps])
-        noise = tuple(float(stamp.noise) for stamp in stamps[: len(psfs)])
-        return cls(arrays[: len(psfs)], noise, names, None if target is None else arrays[-1], scale)
+            return cls.of(stamps, None, scale)
+        stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
+        return cls.of(stamps[:-1], stamps[-1], scale)
+
+    @classmethod
+    def of(cls, psfs: Sequence[Stamp], target: Stamp | None, pixel_scale: Any = None) -> 'Problem':
+        """Pad stamps that are on one grid already to one shape."""
+        arrays, noise, names = zip(*psfs, strict=True)
+        if target is None:
+            return cls(stack(arrays), noise, names, None, pixel_scale)
+        padded = stack([*arrays, target.array])
+        return cls(padded[:-1], noise, names, padded[-1], pixel_scale, target.noise)
 
     @property
     def is_trivial(self) -> bool:
@@ -69,7 +77,7 @@ class Problem:
 
     def tolerance(self, wanted: float) -> float:
         """Return the tolerance that a fit is held to, given the noise of the PSFs."""
-        return reachable_tolerance(wanted, self.psfs, self.noise)
+        return reachable_tolerance(wanted, [*self.noise, self.target_noise])
 
     def broader_than_target(self) -> list[str]:
         """Name the PSFs that are broader than the target, on the whole or in some direction."""
@@ -136,7 +144,9 @@ class Solution:
     def quality(self) -> Quality:
         """The figures of merit."""
         problem = self.problem
-        return measure_quality(problem.psfs, self.kernels, problem.noise, problem.target)
+        return measure_quality(
+            problem.psfs, self.kernels, problem.noise, problem.target, problem.target_noise
+        )
 
     @cached_property
     def matched(self) -> FloatArray:

@@ -143,16 +143,20 @@ def _stamp_hdus(solution: Solution) -> list[Any]:
         kernel.header['PSFNAME'] = header_text(name)
         for key, shift in zip(('SHIFT_X', 'SHIFT_Y'), solution.shifts[index], strict=True):
             kernel.header[key] = shift, '[pixel] how far the stars move'
-        psf = fits.ImageHDU(problem.psfs[index], name=f'PSF{index + 1}')
-        psf.header['NOISE'] = problem.noise[index], 'norm of the noise of the stamp'
         kernels.append(kernel)
-        psfs.append(psf)
+        psfs.append(_psf_hdu(f'PSF{index + 1}', problem.psfs[index], problem.noise[index]))
     if problem.target is not None:
-        psfs.append(fits.ImageHDU(problem.target, name='TARGET'))
+        psfs.append(_psf_hdu('TARGET', problem.target, problem.target_noise))
     if problem.pixel_scale is not None:
         for hdu in kernels + psfs:
             hdu.header['PIXSCALE'] = problem.pixel_scale.to_value(units.arcsec), '[arcsec/pixel]'
     return kernels + psfs
+
+
+def _psf_hdu(name: str, psf: FloatArray, noise: float) -> Any:
+    hdu = fits.ImageHDU(psf, name=name)
+    hdu.header['NOISE'] = noise, 'norm of the noise of the stamp'
+    return hdu
 
 
 def _extension_name(attribute: str) -> str:
@@ -175,6 +179,7 @@ def _restore(hdus: Any) -> Any:
         names=tuple(description['names']),
         target=_read_stamps(hdus['TARGET']) if 'TARGET' in hdus else None,
         pixel_scale=None if scale is None else float(scale) * units.arcsec,
+        target_noise=float(hdus['TARGET'].header['NOISE']) if 'TARGET' in hdus else 0.0,
     )
     matcher._result = Solution(
         problem, np.stack([_read_stamps(hdus[f'KERNEL{n}']) for n in numbers])

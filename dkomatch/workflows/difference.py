@@ -9,10 +9,10 @@ import astropy.units as u
 import numpy as np
 
 from dkomatch.core.errors import ImageWarning, warn
-from dkomatch.core.grid import KernelGrid
 from dkomatch.core.settings import check_number
 from dkomatch.core.stamps import convolve_full, stack
 from dkomatch.core.types import FloatArray
+from dkomatch.imaging.kernels import as_grid
 from dkomatch.imaging.whitening import whitening_kernel
 from dkomatch.workflows.convolved import compose, convolved, kernels_of
 from dkomatch.workflows.disk import Region
@@ -137,15 +137,15 @@ def _whitened(
     )
     nodes = first.shape[:-2]
     filters = stack([whitening_kernel([first[n], second[n]], variances) for n in np.ndindex(nodes)])
-    central = filters = filters.reshape(nodes + filters.shape[1:])
-    if isinstance(operators[0], KernelGrid):
-        height, width = frames[0].shape
-        central = replace(operators[0], kernels=filters).at((width - 1) / 2, (height - 1) / 2)
+    composed = [compose(one, filters.reshape(nodes + filters.shape[1:])) for one in operators]
     whitened = [
-        convolved(frame, compose(operator, filters), max_lost_weight)
-        for frame, operator in zip(frames, operators, strict=True)
+        convolved(frame, operator, max_lost_weight)
+        for frame, operator in zip(frames, composed, strict=True)
     ]
-    return whitened, convolve_full(match.matcher.matched_psf_, central)
+    # Each node's filter suits only that node's kernels, so they are composed before the blend.
+    height, width = frames[0].shape
+    central = [as_grid(one).at((width - 1) / 2, (height - 1) / 2) for one in composed]
+    return whitened, convolve_full(np.array(match.matcher.psfs_), stack(central)).mean(axis=0)
 
 
 def _describe_whitening(difference: Frame) -> str:

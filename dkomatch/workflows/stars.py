@@ -1,35 +1,36 @@
 """Searching frames for stars, without reading them whole."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from astropy.nddata import NDData
 
-from dkomatch.core.types import FloatArray
+from dkomatch.core.containers import Pixels
+from dkomatch.core.types import FloatArray, Shape
 from dkomatch.psf.epsf import find_sources, source_offset
+from dkomatch.workflows.disk import Region
 from dkomatch.workflows.frames import Frame
 
 
-class _SlicedFrame(np.memmap[Any, Any]):
-    """
-    A stand-in for an array, whose slices are read from a frame, with NaN for bad pixels.
-
-    It is a memory map in name only, since `unwrap` passes those on as they are.
-    """
+@dataclass(frozen=True)
+class _SlicedFrame:
+    """A stand-in for an array, whose slices are read from a frame, with NaN for bad pixels."""
 
     frame: Frame
+    dtype = np.dtype(float)
 
-    def __getitem__(self, region: Any) -> Any:
+    @property
+    def shape(self) -> Shape:
+        return self.frame.shape
+
+    def __getitem__(self, region: Region) -> FloatArray:
         spans = (slice(*span.indices(n)[:2]) for span, n in zip(region, self.shape, strict=True))
         rows, columns = spans
         return self.frame.read((rows, columns)).blanked
 
 
-def searchable(frame: Frame) -> NDData:
+def searchable(frame: Frame) -> Pixels:
     """Return a frame as an image for the ePSF builders, which only take slices of it."""
-    data = np.broadcast_to(np.nan, frame.shape).view(_SlicedFrame)
-    data.frame = frame
-    return NDData(data, meta=frame.header, wcs=frame.wcs)
+    return Pixels(_SlicedFrame(frame), header=frame.header, wcs=frame.wcs)
 
 
 def star_positions(frame: Frame) -> FloatArray:

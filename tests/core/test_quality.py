@@ -57,8 +57,8 @@ def test_the_noise_floor_is_the_mismatch_of_pure_noise():
 
 
 def test_noise_raises_the_tolerance():
-    assert reachable_tolerance(0.01, gaussians(2, 2), [0.001, 0.002]) == 0.01
-    assert reachable_tolerance(0.01, gaussians(2, 2, 2), [0.03, 0.01, 0.04]) == pytest.approx(0.05)
+    assert reachable_tolerance(0.01, [0.001, 0.002]) == 0.01
+    assert reachable_tolerance(0.01, [0.03, 0.01, 0.04]) == pytest.approx(0.05)
 
 
 def test_a_curve_of_growth_counts_whole_rings():

@@ -79,6 +79,22 @@ def test_a_very_noisy_psf_is_reported_by_name():
         ConvexMatcher().fit(PSF(NARROW, name='bright'), noisy)
 
 
+def test_the_noise_of_a_measured_target_is_no_miss():
+    noisy = WIDE + np.random.default_rng(0).normal(0, 0.005 * WIDE.max(), WIDE.shape)
+    quality = ConvexMatcher().fit(NARROW, target=noisy).quality_
+    assert quality.noise_floor == pytest.approx(quality.mismatch, rel=0.15)
+    assert quality.mismatch > 0.02
+
+
+@pytest.mark.filterwarnings('ignore::astropy.utils.exceptions.AstropyUserWarning')
+@pytest.mark.parametrize('size', [5, 7, 9, 11])
+def test_shapes_on_tiny_stamps_are_not_taken_for_noise(size):
+    crossed = [make_gaussian_psf(1.2, 0.4, angle, size=size) for angle in (45, -45)]
+    quality = ConvexMatcher().fit(*crossed).quality_
+    assert quality.noise_floor < 0.002
+    assert quality.mismatch < 0.05
+
+
 def test_an_image_on_other_pixels_is_refused():
     scale = 0.2 * u.arcsec
     matcher = ConvexMatcher().fit(PSF(NARROW, pixel_scale=scale), PSF(WIDE, pixel_scale=scale))

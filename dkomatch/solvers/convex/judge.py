@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dkomatch.core.moments import border_noise, noise_area
+from dkomatch.core.moments import noise_area
 from dkomatch.core.quality import measure_quality, reachable_tolerance
 from dkomatch.core.types import FloatArray
 from dkomatch.solvers.convex.denoise import denoise
@@ -21,17 +21,21 @@ class Judge:
     """PSFs as they were given and without their noise. Kernels must match both."""
 
     def __init__(
-        self, psfs: FloatArray, noise: Sequence[float], target: FloatArray | None, tolerance: float
+        self,
+        psfs: FloatArray,
+        noise: Sequence[float],
+        target: FloatArray | None,
+        target_noise: float,
+        tolerance: float,
     ) -> None:
         self._psfs, self._noise, self._target = psfs, noise, target
-        self.tolerance = reachable_tolerance(tolerance, psfs, noise)
+        self._target_noise = target_noise
+        self.tolerance = reachable_tolerance(tolerance, [*noise, target_noise])
         self.count, self.has_target = len(psfs), target is not None
-        stamps, norms, self._target_floor = list(psfs), list(noise), 0.0
+        stamps, norms = list(psfs), list(noise)
         if target is not None:
             stamps.append(target)
-            # A target is a model, unless negative pixels show that it was measured.
-            norms.append(border_noise(target) * target.size**0.5 if target.min() < 0 else 0.0)
-            self._target_floor = norms[-1] / float(np.linalg.norm(target))
+            norms.append(target_noise)
         denoised, left = zip(*map(denoise, stamps, norms), strict=True)
         #: The PSFs without their noise, and after them the target if there is one.
         self.denoised = np.array(denoised)
@@ -55,8 +59,10 @@ class Judge:
             return False
         if self._is_clean and mismatch < self.tolerance - _ROUNDING:
             return True
-        quality = measure_quality(self._psfs, kernels, self._noise, self._target)
-        floor = np.hypot(quality.noise_floor, self._target_floor)
+        quality = measure_quality(
+            self._psfs, kernels, self._noise, self._target, self._target_noise
+        )
+        floor = quality.noise_floor
         excess = max(self.tolerance, 0 if strict else _FLOOR_DOUBT * floor)
         return bool(quality.mismatch <= np.hypot(floor, excess))
 

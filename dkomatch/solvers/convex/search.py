@@ -28,7 +28,11 @@ class ConvexSearch:
     _descents: dict[object, Descent] = field(default_factory=dict, init=False)
 
     def fit(
-        self, psfs: FloatArray, noise: Sequence[float], target: FloatArray | None = None
+        self,
+        psfs: FloatArray,
+        noise: Sequence[float],
+        target: FloatArray | None = None,
+        target_noise: float = 0.0,
     ) -> ConvexFit:
         """
         Match a stack of unit-sum PSFs to each other, or to a ``target`` of their shape.
@@ -38,7 +42,9 @@ class ConvexSearch:
         # An order of their own makes even the rounding independent of the order given.
         if len(self._order) != len(psfs):
             self._order = sorted(range(len(psfs)), key=lambda i: (psfs[i].tobytes(), noise[i]))
-        judge = Judge(psfs[self._order], [noise[i] for i in self._order], target, self.tolerance)
+        judge = Judge(
+            psfs[self._order], [noise[i] for i in self._order], target, target_noise, self.tolerance
+        )
         kernels, met = self._search(judge, self.kernel_shape or psfs.shape[1:])
         return ConvexFit(kernels[np.argsort(self._order)], met)
 
