@@ -1,10 +1,13 @@
 """Sphinx settings of the manual."""
 
 import functools
+import re
 import warnings
 from importlib.util import find_spec
 
 from astropy.utils.exceptions import AstropyUserWarning
+from numpydoc.xref import DEFAULT_LINKS
+from sphinx.util import logging
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 from sphinx_astropy.conf.v2 import exclude_patterns, extensions, intersphinx_mapping
 
@@ -40,7 +43,13 @@ intersphinx_mapping = {
 autoclass_content = 'class'
 autodoc_member_order = 'groupwise'
 autodoc_typehints = 'none'  # The docstrings give the types, under their public names.
-numpydoc_attributes_as_param_list = False  # Each attribute becomes a target for links.
+# In a type, only our own classes become links: numpydoc's default links fail without a network.
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = 'all'
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS} | {
+    name: f'dkomatch.{name}' for name in dkomatch.__all__ if name[0].isupper()
+}
+toc_object_entries_show_parents = 'hide'
 
 html_title = f'dkomatch {release}'
 html_static_path = ['_static']
@@ -62,6 +71,7 @@ sphinx_gallery_conf = {
     'within_subsection_order': 'FileNameSortKey',
     'capture_repr': (),
     'download_all_examples': False,
+    'min_reported_time': 600,
     'remove_config_comments': True,
     'write_computation_times': False,
 }
@@ -92,6 +102,9 @@ def public_names(target, current_class):
     cls = getattr(dkomatch, owner or current_class or '', None)
     for base in filter(is_public, getattr(cls, '__mro__', ())):
         yield f'dkomatch.{base.__name__}.{member}'
+        # What a docstring lists under Attributes has no anchor of its own.
+        if re.search(rf'^ *{re.escape(member)} : ', base.__doc__, re.MULTILINE):
+            yield f'dkomatch.{base.__name__}'
 
 
 def link_short_reference(app, env, node, content):
@@ -103,6 +116,14 @@ def link_short_reference(app, env, node, content):
     return next(filter(None, (resolve('obj', name, node, content) for name in names)), None)
 
 
+def warn_of_missing_names(app, env):
+    """Make sure that the API reference lists every public name."""
+    public = {f'{module.__name__}.{name}' for module in PUBLIC_MODULES for name in module.__all__}
+    for name in sorted(public - set(env.get_domain('py').objects)):
+        logging.getLogger(__name__).warning('%s is public, but missing from api.rst.', name)
+
+
 def setup(app):
+    app.connect('env-check-consistency', warn_of_missing_names)
     app.connect('autodoc-process-bases', name_public_bases)
     app.connect('missing-reference', link_short_reference)

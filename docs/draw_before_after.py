@@ -14,4 +14,5 @@ if __name__ == '__main__':
     runpy.run_path(str(DOCS / 'examples' / 'plot_3_continuum_subtraction.py'))
     plt.figure(1).savefig(PICTURE, dpi=100)
     # A palette makes the file several times smaller.
-    Image.open(PICTURE).convert('RGB').quantize(64, Image.Quantize.FASTOCTREE).save(PICTURE, optimize=True)
+    picture = Image.open(PICTURE).convert('RGB').quantize(256, Image.Quantize.FASTOCTREE)
+    picture.save(PICTURE, optimize=True)

@@ -39,8 +39,9 @@ matcher = AutoMatcher().fit(epsf1, epsf2)
 print(matcher.summary())
 
 # %%
-# Each kernel spreads the light along the trail of the other frame. The scale is logarithmic, so
-# that faint structure shows; the white line is at half the peak.
+# The scale of this figure is logarithmic, so that faint structure shows; the white line is at half
+# the peak. The common PSF has a round core. Its faint wings are not round, since it is made as
+# sharp as both frames allow in each direction.
 
 matcher.plot()
 plt.show()

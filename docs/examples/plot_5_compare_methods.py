@@ -32,9 +32,9 @@ plt.show()
 # %%
 # What is left
 # ------------
-# The residuals show *where* a method fails.
+# The residuals show *where* a method fails. Here are four of them.
 
-chosen = {name: matchers[name] for name in ('convex', 'dko', 'photutils', 'pypher')}
+chosen = {name: matchers[name] for name in ('convex', 'dko', 'photutils', 'tikhonov')}
 plots.plot_comparison(chosen)
 plt.show()
 

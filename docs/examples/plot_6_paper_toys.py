@@ -47,15 +47,15 @@ plt.show()
 # %%
 # How the fit got there
 # ---------------------
-# The fit weighs the mismatch against the blur. Its steps are noisy at first, and settle as the
-# temperature falls.
+# The fit weighs the mismatch against the blur. It has two stages, a survey and a refinement. The
+# steps of each are noisy at first, and settle as the temperature falls.
 
 plots.plot_loss(crossed)
 plt.show()
 
 # %%
-# Several chains run at once, each with its own penalty on the size of the kernels. Together they
-# trace what a closer match costs in resolution. The result is refined from the best of them.
+# The survey runs several chains at once, each with its own penalty on the size of the kernels.
+# Together they trace what a closer match costs in resolution. The best are then refined.
 
 plots.plot_tradeoff(crossed)
 plt.show()

@@ -54,8 +54,8 @@ plt.show()
 # %%
 # The kernels swap roles
 # ----------------------
-# On each side, only the frame that is the sharper one there is blurred. The other one's kernel is a
-# single pixel, which changes nothing.
+# On each side, the blur goes to the frame that is the sharper one there. A kernel of a single pixel
+# changes nothing.
 
 positions = [60, 180, 300, 420, 540]
 norm = SymLogNorm(0.01, vmin=-1, vmax=1)
