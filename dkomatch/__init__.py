@@ -27,11 +27,11 @@ from dkomatch.psf.epsf import EPSF, build_epsf, build_epsf_fields, build_epsfs
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import PSF
 from dkomatch.psf.reading import read_psf, read_psf_field
-from dkomatch.workflows.align import align_images
-from dkomatch.workflows.batch import match_batch
+from dkomatch.workflows.alignment.align import align_images
+from dkomatch.workflows.batch.run import match_batch
 from dkomatch.workflows.kernels import write_kernels
 from dkomatch.workflows.match import MatchResult, match_files
-from dkomatch.workflows.subtract import SubtractionResult, subtract, subtract_files
+from dkomatch.workflows.subtraction.subtract import SubtractionResult, subtract, subtract_files
 
 __all__ = [
     'EPSF',

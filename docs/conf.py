@@ -3,7 +3,6 @@
 import functools
 import re
 import warnings
-from importlib.util import find_spec
 
 from astropy.utils.exceptions import AstropyUserWarning
 from numpydoc.xref import DEFAULT_LINKS
@@ -30,8 +29,7 @@ UNWANTED_EXTENSIONS = (
 extensions = [name for name in extensions if name not in UNWANTED_EXTENSIONS]
 extensions += ['sphinx.ext.autosummary', 'sphinx_gallery.gen_gallery']
 # Without this, a reader needs the network to see the equations.
-if find_spec('sphinx-mathjax-offline'):
-    extensions.append('sphinx-mathjax-offline')
+extensions.append('sphinx-mathjax-offline')
 
 exclude_patterns += ['_templates', 'examples']
 templates_path = ['_templates']

@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from dkomatch.cli import options
-from dkomatch.workflows.batch import match_batch
-from dkomatch.workflows.batch_summary import summary_path
+from dkomatch.workflows.batch.run import match_batch
+from dkomatch.workflows.batch.summary import summary_path
 
 _FAILED = 1
 

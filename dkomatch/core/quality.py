@@ -10,6 +10,8 @@ from dkomatch.core.moments import noise_area
 from dkomatch.core.stamps import convolve_full, middle, offsets, resize
 from dkomatch.core.types import FloatArray
 
+_LEAST_SHOWN_FLOOR = 5e-4
+
 
 @dataclass(frozen=True)
 class Quality:
@@ -45,7 +47,8 @@ class Quality:
         return float(np.sqrt(max(self.mismatch**2 - self.noise_floor**2, 0)))
 
     def __str__(self) -> str:
-        floor = f' (PSF noise explains {self.noise_floor:.2%})' if self.noise_floor >= 5e-4 else ''
+        share = f'{self.noise_floor:.2%}' if self.excess_mismatch else 'it'
+        floor = f' (PSF noise explains {share})' if self.noise_floor >= _LEAST_SHOWN_FLOOR else ''
         rows = (
             ('mismatch', f'{self.mismatch:.2%}', f'of a star is left by a subtraction{floor}'),
             ('broadening', f'{self.broadening:.3f}', 'times the width of the broadest input'),

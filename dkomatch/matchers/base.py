@@ -171,8 +171,8 @@ class BasePSFMatcher(Estimator, FittedResults):
         if self.converged_ and round(weight, 3) > allowed:
             warn(
                 f'A kernel has a negative weight of {weight:.1f}, where 0.3 is very safe and 1 is '
-                f'aggressive, so it rings, and the noise becomes {self.quality_.noise_gain:.2f} '
-                'times as high. Regularise more, or try AutoMatcher (--method auto).',
+                'aggressive. It will ring around cosmic rays and saturated stars. Regularise more, '
+                'or try AutoMatcher (--method auto).',
                 MatchWarning,
             )
 

@@ -51,8 +51,9 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
 
     .. math::
 
-        \min_K \sum_i \left[ 4 \|M_i - M\|_w^2 + \lambda \|M_i - T\|^2 + R(K_i) \right],
-        \qquad \sum K_i = 1, \quad W_-(K_i) \le \mathtt{max\_negative\_weight}.
+        \min_K \sum_i \left[ 4 \|M_i - M\|_w^2 + \lambda \|M_i - T\|^2 + R(K_i) \right]
+
+        \text{with} \quad \sum K_i = 1, \quad W_-(K_i) \le \mathtt{max\_negative\_weight}.
 
     With a fixed target :math:`T`, which may be the broadest PSF, the first two terms become
     :math:`\|M_i - T\|_w^2`. The norm :math:`\|\cdot\|_w` makes the wings count, by the weight

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from astropy.table import Table
 
 from dkomatch.core.moments import noise_area
 from dkomatch.core.progress import progress
 from dkomatch.core.settings import check_choice, check_integer, check_odd_size
 from dkomatch.core.stamps import stack
+from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.problem import Problem
@@ -143,20 +143,23 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
             mixtures = (Mixture.delta(), Mixture.delta())
         self._accept(problem, [mixture.render(fit.size) for mixture in mixtures])
 
-        self.components_ = Table(
+        self.components_ = readable_table(
+            None,
             rows=[(n, *row) for n, mixture in enumerate(mixtures, 1) for row in mixture.rows()],
             names=('kernel', 'w', 'sigma', 'q', 'theta', 'dx', 'dy'),
             dtype=(int, *[float] * 6),
         )
         total = np.sum(list(fit.history.values()), axis=0)
-        self.loss_history_ = Table({'step': np.arange(len(total)), 'total': total, **fit.history})
+        self.loss_history_ = readable_table(
+            {'step': np.arange(len(total)), 'total': total, **fit.history}
+        )
         chosen = {
             'penalty': np.nan,
             'mismatch': self.quality_.excess_mismatch,
             'broadening': self.quality_.broadening,
         }
         curve = {name: np.append(fit.tradeoff.get(name, []), last) for name, last in chosen.items()}
-        self.tradeoff_ = Table(curve | {'chosen': np.isnan(curve['penalty'])})
+        self.tradeoff_ = readable_table(curve | {'chosen': np.isnan(curve['penalty'])})
         return self
 
     def _settings(self) -> 'Settings':

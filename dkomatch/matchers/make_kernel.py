@@ -98,7 +98,8 @@ def _warn_if_missed(solution: Solution) -> None:
         warn(
             f'The kernel from source_psf to target_psf leaves {left:.2%} '
             f'of a star, beyond what the noise of the PSFs explains; up to {_TOLERANCE:.0%} is '
-            'expected. Choose a broader target, or give both images a kernel with '
-            'ConvexMatcher().fit(source_psf, target_psf).',
+            'expected. Give both images a kernel with ConvexMatcher().fit(source_psf, target_psf), '
+            'or allow more ringing with ConvexMatcher(max_negative_weight=1).fit(source_psf, '
+            'target=target_psf).',
             MatchWarning,
         )

@@ -142,7 +142,8 @@ class FittedResults:
         Returns
         -------
         tuple
-            For each image, the standard deviation of the sum at each position.
+            For each image, the standard deviation of the sum at each position, in the image's unit
+            if it has one.
         """
         self._check_count('aperture_error', 'variance', variances)
         return tuple(

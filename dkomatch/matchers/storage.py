@@ -14,6 +14,7 @@ from dkomatch.core.config import check_limit
 from dkomatch.core.fits_files import open_fits
 from dkomatch.core.headers import header_text
 from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, PathLike
 from dkomatch.matchers.estimator import Estimator
 from dkomatch.matchers.problem import Problem, Solution
@@ -164,8 +165,9 @@ def _extension_name(attribute: str) -> str:
 
 
 def _result_hdu(attribute: str, value: Any) -> Any:
-    kind = fits.BinTableHDU if isinstance(value, Table) else fits.ImageHDU
-    return kind(value, name=_extension_name(attribute))
+    if isinstance(value, Table):
+        return fits.BinTableHDU(Table(value.as_array()), name=_extension_name(attribute))
+    return fits.ImageHDU(value, name=_extension_name(attribute))
 
 
 def _restore(hdus: Any) -> Any:
@@ -196,9 +198,8 @@ def _restore(hdus: Any) -> Any:
 def _read_result(hdu: Any) -> Any:
     _check_data(hdu)
     if isinstance(hdu, fits.BinTableHDU):
-        table = Table(Table.read(hdu, character_as_bytes=False, mask_invalid=False).as_array())
-        table.meta.clear()
-        return table
+        table = Table.read(hdu, character_as_bytes=False, mask_invalid=False)
+        return readable_table(table.as_array())
     return np.array(hdu.data, dtype=float)
 
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from astropy.convolution import Kernel2D
-from astropy.table import Table
 
 from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.grid import KernelGrid, cell_centres, check_grid
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import stack
+from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.problem import Problem, Solution, name_psfs, warn_of_doubts
@@ -51,6 +51,11 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
     def __init__(self, matcher: BasePSFMatcher, grid: tuple[int, int]) -> None:
         self.matcher = matcher
         self.grid = grid
+
+    @property
+    def tolerance(self) -> float:  # type: ignore[override]
+        """The tolerance of ``matcher``."""
+        return self.matcher.tolerance
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({self.matcher!r}, grid={self.grid!r})'
@@ -142,7 +147,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         self._grid_kernels = kernels.reshape(len(kernels), *grid[::-1], *kernels.shape[2:])
         self._frame_shape = list(frame)
         self._converged = all(cell.converged_ for cell in cells)
-        self.cell_quality_ = Table(
+        self.cell_quality_ = readable_table(
             [
                 {'x': x, 'y': y, **asdict(cell.quality_), 'converged': cell.converged_}
                 for cell, (x, y) in zip(cells, positions, strict=True)
@@ -177,7 +182,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
             cells = self.cell_quality_
             warn(
                 f'{np.count_nonzero(~cells["converged"])} of {len(cells)} cells missed the '
-                f'tolerance of {self.matcher.tolerance:.2%}. The worst, at '
+                f'tolerance of {self.tolerance:.2%}. The worst, at '
                 f'{_place(self._worst_cell())}, leaves {self.quality_.excess_mismatch:.2%} of a '
                 f'star beyond what the noise of the PSFs explains. {self.matcher._advice()}',
                 MatchWarning,

@@ -12,11 +12,11 @@ from dkomatch.psf.field import FunctionField, PSFField, as_field
 from dkomatch.psf.model import PSF
 from dkomatch.psf.prepare import as_psf, psf_for_image
 from dkomatch.psf.reading import read_psf, read_psf_field
-from dkomatch.workflows.frames import Frame
-from dkomatch.workflows.interpolation import resample_psf
+from dkomatch.workflows.alignment.interpolation import resample_psf
+from dkomatch.workflows.alignment.resampling import Resampling
+from dkomatch.workflows.frames.frame import Frame
+from dkomatch.workflows.frames.stars import searchable
 from dkomatch.workflows.recipe import is_path
-from dkomatch.workflows.resampling import Resampling
-from dkomatch.workflows.stars import searchable
 
 
 class FramePSFs(NamedTuple):

@@ -11,10 +11,10 @@ from dkomatch.core.quality import Quality
 from dkomatch.core.types import PathLike
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.plots.report import plot_report
-from dkomatch.workflows.frames import around
-from dkomatch.workflows.image_file import ImageFile
-from dkomatch.workflows.inputs import Weights, check_inputs, distinct_stems, open_images
-from dkomatch.workflows.matched_file import write_matched
+from dkomatch.workflows.files.image_file import ImageFile
+from dkomatch.workflows.files.inputs import Weights, check_inputs, distinct_stems, open_images
+from dkomatch.workflows.files.matched_file import write_matched
+from dkomatch.workflows.frames.frame import around
 from dkomatch.workflows.matching import Match, match_frames
 from dkomatch.workflows.recipe import Recipe, is_path
 

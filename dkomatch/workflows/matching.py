@@ -11,8 +11,8 @@ from dkomatch.imaging.kernels import check_frame
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.registry import matcher_class
 from dkomatch.matchers.storage import read_matcher
-from dkomatch.workflows.align import check_registered, plan_alignment, warn_of_offsets
-from dkomatch.workflows.convolved import convolved
+from dkomatch.workflows.alignment.align import check_registered, plan_alignment, warn_of_offsets
+from dkomatch.workflows.alignment.resampling import Resampling
 from dkomatch.workflows.frame_psfs import (
     FramePSFs,
     load_psfs,
@@ -20,11 +20,11 @@ from dkomatch.workflows.frame_psfs import (
     place_target,
     psfs_from_stars,
 )
-from dkomatch.workflows.frames import Frame
+from dkomatch.workflows.frames.convolved import convolved
+from dkomatch.workflows.frames.frame import Frame
+from dkomatch.workflows.frames.stars import star_positions
 from dkomatch.workflows.methods import make_matcher
 from dkomatch.workflows.recipe import Recipe, is_path
-from dkomatch.workflows.resampling import Resampling
-from dkomatch.workflows.stars import star_positions
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def test_a_methods_bad_kernels_are_refused(kernels, message):
 def test_a_kernel_that_matches_by_ringing_is_reported():
     stripes = np.array([[1, -4, 7, -4, 1]])
     with pytest.warns(MatchWarning, match=r'negative weight of 8\.0'):
-        GivenKernels(kernels=[stripes, stripes], tolerance=1).fit(NARROW, WIDE)
+        GivenKernels(kernels=[stripes, stripes], tolerance=2).fit(NARROW, WIDE)
 
 
 def test_what_a_method_cannot_do_is_said():

@@ -65,6 +65,7 @@ def test_same_kernel_as_the_original_tool(cls, oracle, settings):
 
 
 @against_oracles
+@pytest.mark.filterwarnings('ignore:A kernel has a negative weight')
 def test_same_kernel_on_real_psfs(cls, oracle, settings, real_data):
     psfs = [
         fits.getdata(real_data / 'psfs' / f'irac_ch{n}_flight.fits').astype(float) for n in (1, 4)

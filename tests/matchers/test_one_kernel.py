@@ -19,12 +19,14 @@ def test_all_go_to_the_broadest():
     np.testing.assert_allclose(matcher.kernel_arrays_[2], expected, atol=1e-4)
 
 
+@pytest.mark.filterwarnings('ignore:A kernel has a negative weight')
 def test_mirror_images_give_one_answer_in_either_order():
     psf = make_gaussian_psf(2, 0.8, 45)
     mirrored, matcher = psf[::-1], TikhonovMatcher(tolerance=1)
     assert untouched(matcher.fit(psf, mirrored)) == untouched(matcher.fit(mirrored, psf))[::-1]
 
 
+@pytest.mark.filterwarnings('ignore:A kernel has a negative weight')
 def test_told_direction_is_followed_and_a_deconvolution_is_named():
     assert untouched(TikhonovMatcher(target_index=1).fit(SHARP, MEDIUM)) == [False, True]
     with pytest.warns(PSFWarning, match='sharper than the PSF of psf2'):

@@ -113,6 +113,7 @@ def test_panel_shows_the_fit(matchers):
     assert len(shown) == 7
 
 
+@pytest.mark.filterwarnings('ignore:A kernel has a negative weight')
 def test_panel_of_many_psfs_shows_the_worst():
     psfs = [make_gaussian_psf(sigma, size=25) for sigma in np.linspace(1, 1.5, 40)]
     psfs[17] = make_gaussian_psf(1.2, 0.2, size=25)

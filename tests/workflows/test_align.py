@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dkomatch import align_images
 from dkomatch.core.moments import adaptive_moments
-from dkomatch.workflows.interpolation import resample_psf
+from dkomatch.workflows.alignment.interpolation import resample_psf
 from tests.workflows.scenes import (
     FLUXES,
     POSITIONS,
@@ -68,7 +68,7 @@ def test_tiles_leave_no_seam_under_distortion(monkeypatch):
     image = observe(with_sip(make_wcs(0.3, 30, (240, 240))), (240, 240))
     image.data[100:103, 100] = np.nan
     (whole,) = align_images(REFERENCE, image)
-    monkeypatch.setattr('dkomatch.workflows.resampling.TILE_SIZE', 64)
+    monkeypatch.setattr('dkomatch.workflows.alignment.resampling.TILE_SIZE', 64)
     (tiled,) = align_images(REFERENCE, image)
     assert_allclose(tiled.data, whole.data, atol=0.02)
     assert np.nanmax(np.abs(whole.data - REFERENCE.data)) < 0.02 * REFERENCE.data.max()

@@ -4,9 +4,9 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dkomatch.workflows.cards import Cards
-from dkomatch.workflows.disk import DiskArray
-from dkomatch.workflows.fits_writer import NewHDU, write_fits
+from dkomatch.workflows.files.fits_writer import NewHDU, write_fits
+from dkomatch.workflows.frames.cards import Cards
+from dkomatch.workflows.frames.disk import DiskArray
 
 
 @given(

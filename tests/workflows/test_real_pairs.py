@@ -3,8 +3,8 @@ import pytest
 from astropy.io import fits
 
 from dkomatch import align_images, subtract_files
-from dkomatch.workflows.frames import frame_of
-from dkomatch.workflows.sky import sample, sky_noise
+from dkomatch.workflows.frames.frame import frame_of
+from dkomatch.workflows.frames.sky import sample, sky_noise
 
 
 def test_resampled_decam_frames_are_whitened_to_their_variance(real_data, tmp_path):

@@ -10,9 +10,9 @@ from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_f
 from dkomatch.core.stamps import resize
 from dkomatch.psf.field import FunctionField
 from dkomatch.psf.model import PSF
-from dkomatch.workflows.frames import frame_of
+from dkomatch.workflows.frames.frame import frame_of
+from dkomatch.workflows.frames.sky import sample, sky_noise
 from dkomatch.workflows.methods import make_matcher
-from dkomatch.workflows.sky import sample, sky_noise
 from tests.workflows.scenes import (
     COVARIANCES,
     FLUXES,
@@ -134,7 +134,7 @@ def test_files_in_strips_give_the_result_in_memory(tmp_path, matcher, monkeypatc
     first = write(tmp_path / 'a.fits', None, fits.Header({'FILTER': 'Ha'}), science, table)
     second = write(tmp_path / 'b.fits', CONTINUUM.astype('f4'))
     expected = subtract(line, CONTINUUM.astype('f4'), kernels=matcher, whiten=whiten)
-    monkeypatch.setattr('dkomatch.workflows.frames.STRIP_PIXELS', 20 * SHAPE[1])
+    monkeypatch.setattr('dkomatch.workflows.frames.frame.STRIP_PIXELS', 20 * SHAPE[1])
     subtract_files(first, second, tmp_path / 'net.fits', kernels=matcher, whiten=whiten)
 
     found = CCDData.read(tmp_path / 'net.fits', checksum=True)

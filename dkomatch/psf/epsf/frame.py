@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.units import Quantity
 
-from dkomatch.core.containers import unwrap
+from dkomatch.core.containers import is_lazy, unwrap
 from dkomatch.core.headers import header_number, pixel_scale
 from dkomatch.core.types import FloatArray, Shape
 
@@ -24,6 +24,11 @@ class Block(NamedTuple):
     y1: int
     x0: int
     x1: int
+
+    def inside(self, shape: Shape) -> tuple[slice, slice]:
+        """Return the part that lies in a frame."""
+        rows = slice(max(self.y0, 0), min(self.y1, shape[0]))
+        return rows, slice(max(self.x0, 0), min(self.x1, shape[1]))
 
 
 class Frame:
@@ -44,22 +49,27 @@ class Frame:
 
     def read(self, block: Block) -> FloatArray:
         """Return a copy of a block, with NaN for bad pixels and for those beyond the edge."""
-        values = np.full((block.y1 - block.y0, block.x1 - block.x0), np.nan)
-        y0, y1 = max(block.y0, 0), min(block.y1, self.shape[0])
-        x0, x1 = max(block.x0, 0), min(block.x1, self.shape[1])
-        inside = values[y0 - block.y0 : y1 - block.y0, x0 - block.x0 : x1 - block.x0]
-        inside[...] = np.asarray(self._pixels.data[y0:y1, x0:x1])
-        if self._pixels.mask is not None:
-            inside[np.asarray(self._pixels.mask[y0:y1, x0:x1], dtype=bool)] = np.nan
-        inside[np.isinf(inside)] = np.nan
-        _blank_padding(inside)
-        return values
+        return self._read_all([block])[0]
 
     def cutouts(self, centres: FloatArray, half: int) -> FloatArray:
         """Return the squares about whole-pixel ``(x, y)`` centres."""
         corners = centres.astype(int) - half
         side = 2 * half + 1
-        return np.stack([self.read(Block(y, y + side, x, x + side)) for x, y in corners])
+        return np.stack(self._read_all([Block(y, y + side, x, x + side) for x, y in corners]))
+
+    def _read_all(self, blocks: list[Block]) -> list[FloatArray]:
+        data, mask = self._pixels.data, self._pixels.mask
+        regions = [block.inside(self.shape) for block in blocks]
+        parts: Any = ((data[region], None if mask is None else mask[region]) for region in regions)
+        if is_lazy(data):
+            import dask
+
+            # In one go, so that a chunk with many stars is computed once.
+            parts = dask.compute(*parts)
+        return [
+            _fill(block, region, *part)
+            for block, region, part in zip(blocks, regions, parts, strict=True)
+        ]
 
     def _stated_saturation(self) -> float:
         """Return the lowest level that the header or the data type gives."""
@@ -70,6 +80,19 @@ class Frame:
         if np.issubdtype(self._pixels.data.dtype, np.integer):
             levels.append(float(np.iinfo(self._pixels.data.dtype).max))
         return min(levels, default=np.inf)
+
+
+def _fill(block: Block, region: tuple[slice, slice], data: Any, mask: Any) -> FloatArray:
+    """Put the pixels of a region into their block, with NaN elsewhere and where they are bad."""
+    values = np.full((block.y1 - block.y0, block.x1 - block.x0), np.nan)
+    inside = values[region[0].start - block.y0 :, region[1].start - block.x0 :]
+    inside = inside[: data.shape[0], : data.shape[1]]
+    inside[...] = data
+    if mask is not None:
+        inside[np.asarray(mask, dtype=bool)] = np.nan
+    inside[np.isinf(inside)] = np.nan
+    _blank_padding(inside)
+    return values
 
 
 def _blank_padding(values: FloatArray) -> None:

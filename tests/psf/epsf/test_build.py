@@ -306,3 +306,15 @@ def test_the_correlated_noise_of_a_resampled_image_is_not_taken_for_structure():
     epsfs = [build_epsf(one, size=37) for one in blurred]
     scatter = np.sqrt(np.var([epsf.data for epsf in epsfs], axis=0, ddof=1).sum())
     assert np.mean([epsf.noise for epsf in epsfs]) == pytest.approx(scatter, rel=0.3)
+
+
+def test_a_dask_chunk_is_not_computed_for_each_star(plain):
+    computed = []
+
+    def count(chunk):
+        computed.append(chunk.shape)
+        return chunk
+
+    lazy = pytest.importorskip('dask.array').from_array(IMAGE, chunks=-1)
+    build_epsf(lazy.map_blocks(count, meta=IMAGE[:0, :0]))
+    assert len(computed) < len(plain.positions) / 3

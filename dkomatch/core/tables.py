@@ -1,0 +1,14 @@
+"""Tables of results."""
+
+from typing import Any
+
+from astropy.table import Table
+
+
+def readable_table(data: Any, **options: Any) -> Table:
+    """Make a table that prints five digits of its numbers, and keeps them all."""
+    table = Table(data, **options)
+    for column in table.itercols():
+        if column.dtype.kind == 'f':
+            column.format = '.5g'
+    return table

@@ -1,0 +1,1 @@
+"""Putting images on common pixels."""

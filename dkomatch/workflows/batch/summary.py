@@ -1,0 +1,83 @@
+"""The table that says what became of each job of a batch."""
+
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import MaskedColumn, Table
+
+from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.workflows.batch.job import Outcome
+from dkomatch.workflows.batch.manifest import Job
+from dkomatch.workflows.batch.sheet import as_text
+
+_QUALITY = (
+    *('mismatch', 'noise_floor', 'broadening', 'delta_ee'),
+    *('undershoot', 'negative_weight', 'noise_gain'),
+)
+_COLUMNS: dict[str, type] = {
+    'row': int,
+    **dict.fromkeys(('status', 'images', 'output_dir'), str),
+    'converged': bool,
+    **dict.fromkeys((*_QUALITY, 'seconds'), float),
+    **dict.fromkeys(('error', 'warnings', 'notes', 'comment'), str),
+}
+
+
+def summary_path(manifest: Path) -> Path:
+    """Return where the summary of a manifest is written."""
+    return manifest.with_name(f'{manifest.stem}_summary.csv')
+
+
+def check_summary(path: Path, *, overwrite: bool) -> None:
+    """Refuse to replace a file that is not the summary of an earlier run."""
+    if path.is_file():
+        with path.open(encoding='utf-8-sig', errors='replace') as file:
+            overwrite |= file.readline().strip() == ','.join(_COLUMNS)
+    check_outputs([path], overwrite=overwrite)
+
+
+def write_summary(path: Path, outcomes: Mapping[Job, Outcome]) -> Table:
+    """Write a row for each job as CSV, and return the same as a table."""
+    rows = [_cells(job, outcome) for job, outcome in outcomes.items()]
+    lines = [[_format(row.get(name, '')) for name in _COLUMNS] for row in rows]
+    # Spreadsheets need the byte-order mark to see UTF-8, and scripts are better off without it.
+    encoding = 'utf-8' if all(cell.isascii() for line in lines for cell in line) else 'utf-8-sig'
+    with (
+        atomic_output(path) as temporary,
+        temporary.open('w', encoding=encoding, errors='replace', newline='') as file,
+    ):
+        csv.writer(file).writerows([list(_COLUMNS), *lines])
+    return Table({name: _column(rows, name, kind) for name, kind in _COLUMNS.items()})
+
+
+def _cells(job: Job, outcome: Outcome) -> dict[str, Any]:
+    def short(path: Path) -> str:
+        home = job.manifest.parent
+        return str(path.relative_to(home) if path.is_relative_to(home) else path)
+
+    return outcome.figures | {
+        'row': job.row,
+        'status': outcome.status,
+        'images': ' | '.join(map(short, job.images)),
+        'output_dir': short(job.folder),
+        'error': outcome.error,
+        'comment': job.comment,
+    }
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, str):
+        return as_text(' '.join(value.splitlines()))
+    return f'{value:.6g}' if isinstance(value, float) else str(value)
+
+
+def _column(rows: list[dict[str, Any]], name: str, kind: type) -> Any:
+    """Return a column, in which a figure that a job does not have is masked."""
+    values: Any = np.array([row.get(name, kind()) for row in rows], kind)
+    if kind in (str, int):
+        return values
+    missing = [name not in row for row in rows]
+    return MaskedColumn(values, mask=missing, format='.4g' if kind is float else None)

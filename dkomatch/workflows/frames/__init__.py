@@ -1,0 +1,1 @@
+"""Images that are read piece by piece, and what is measured on them."""
