@@ -1,7 +1,7 @@
 """Each job beside its peers, as ratios of one run."""
 
 import tracemalloc
-from functools import partial
+from functools import cache, partial
 
 import cv2
 import numpy as np
@@ -19,6 +19,8 @@ class Drifting(dkomatch.PSFField):
 
     def __init__(self, sign):
         self.sign = sign
+        # Drawing the PSFs is no part of a fit.
+        self.at = cache(self.at)
 
     def at(self, x, y):
         sigma, theta = 1.6 + self.sign * 6e-4 * (x - 500), self.sign * 35 + 0.02 * x

@@ -47,9 +47,7 @@ def no_star_error(frames: Sequence[Frame], rejected: Mapping[str, int]) -> Value
     found = f'left out: {describe_rejected(rejected)}' if rejected else 'no source was detected'
     advice = 'Use a larger or deeper part of the frame'
     if 'saturated' in rejected:
-        advice = (
-            'Set saturation= or SATURATE if that level is wrong, use a larger part of the frame'
-        )
+        advice = 'Set saturation= or SATURATE if that level is wrong, use more of the frame'
     return ValueError(
         f'No usable star was found in {names} ({found}). An ePSF needs an isolated, unsaturated '
         f'star whose peak is {BRIGHT_SNR:g} σ above the sky, in every image. '

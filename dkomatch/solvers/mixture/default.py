@@ -21,19 +21,19 @@ from dkomatch.solvers.mixture.runtime import Settings, threads_for
 
 @dataclass(frozen=True)
 class Effort:
-    """The size penalty of each chain of the survey, and how many chains go on to be polished."""
+    """The size penalty of each chain of the survey, and how many go on to each round of polish."""
 
     penalties: tuple[float, ...]
-    n_polished: int
+    survivors: tuple[int, int]
 
 
-THOROUGH = Effort(tuple(np.geomspace(0.1, 3e-5, 8)), 4)
+THOROUGH = Effort(tuple(np.geomspace(0.1, 3e-5, 8)), (4, 1))
 #: For the cells of a field: only the part of the survey where winners come from.
-BRISK = Effort((3e-3, 3e-4), 1)
+BRISK = Effort((3e-3, 3e-4), (1, 1))
 
-_DEFAULT_STEPS = 300
-_SURVEY_SHARE = 1 / 3
-_SURVEY_STEP, _POLISH_STEP = 0.08, 0.06
+#: The survey and the two rounds of polish get a third each.
+_DEFAULT_STEPS = 240
+_SURVEY_STEP, _POLISH_STEPS = 0.08, (0.07, 0.04)
 _MOMENTUM = 0.75
 # Bounds the Langevin kicks along directions in which the loss is flat.
 _EPSILON = 3e-4
@@ -42,7 +42,9 @@ _START_SCATTER = 0.15
 # Too high a floor hides real mismatch. The noise is an estimate, and the kernels absorb a part of
 # it, so it is lowered by this much over the root of the number of pixels.
 _FLOOR_CAUTION = 1.5
-_KERNEL_SIGMAS, _PADDING_SIGMAS = 16, 4
+_KERNEL_SIGMAS = 16
+# Only the faint wings of the residual wrap around. A grid below this size saves no time.
+_PADDING_SIGMAS, _LEAST_PERIOD = 1, 32
 
 
 class _Run(NamedTuple):
@@ -93,17 +95,18 @@ def fit_default(
         with threads_for(pixels), torch.inference_mode():
             end = run_chains(start, gradient_at, (lower, upper), schedule, generator)
             gradient_at(end)
-        return _Run(end, torch.stack(history[1:] or history, 1))
+        return _Run(end, torch.stack(history, 1)[:, 1:])
 
     n_steps = settings.n_steps or _DEFAULT_STEPS
-    survey_steps = int(_SURVEY_SHARE * n_steps)
     chains = _scatter(np.array([s.parameters for s in starts]), len(effort.penalties), generator)
     survey_loss = SurveyLoss(like.new_tensor(effort.penalties))
-    survey = run(like.new_tensor(chains), survey_loss, survey_steps, _SURVEY_STEP)
-    leaders = survey.take(cost.total(survey.last).argsort(1)[:, : effort.n_polished])
-    polished = run(leaders.parameters, cost, n_steps - survey_steps, _POLISH_STEP)
-    whole = _Run(polished.parameters, torch.cat([leaders.history, polished.history], 1))
-    winner = whole.take(cost.total(whole.last).argmin(1, keepdim=True))
+    survey = winner = run(
+        like.new_tensor(chains), survey_loss, n_steps - 2 * (n_steps // 3), _SURVEY_STEP
+    )
+    for count, step in zip(effort.survivors, _POLISH_STEPS, strict=True):
+        leaders = winner.take(cost.total(winner.last).argsort(1)[:, :count])
+        polished = run(leaders.parameters, cost, n_steps // 3, step)
+        winner = _Run(polished.parameters, torch.cat([leaders.history, polished.history], 1))
 
     history = {name: _array(part) for name, part in cost.parts(Terms(*winner.history)).items()}
     mismatch, broadening = map(_array, cost.figures(survey.last))
@@ -127,7 +130,7 @@ def _choose_sizes(kernel_size: int | None, sigma: float, stamp_size: int) -> tup
     enough = min(odd_above(_KERNEL_SIGMAS * sigma), 2 * stamp_size - 1)
     size = kernel_size or enough
     check_limit('max_stamp_size', size, 'The kernel that these PSFs need')
-    reach = max(size, enough) + _PADDING_SIGMAS * sigma
+    reach = max(max(size, enough) + _PADDING_SIGMAS * sigma, _LEAST_PERIOD)
     # Multiples of eight transform fastest, and the objective needs an even side.
     return size, 8 * fft.next_fast_len(int(np.ceil(reach / 8)), real=True)
 

@@ -12,10 +12,12 @@ _LEAST_LOSS = 1e-9
 
 #: One per cent of a star, past the tolerance, is worth about eight per cent in width.
 _MISMATCH_PRICE = 9
+# To be within the tolerance, and not just past it, is worth this much more.
+_MISS_PRICE = 0.03
 # The area alone does not see faint, far components, which this keeps in check.
 _SIZE_PRICE = 0.01
 # The chains aim a little inside the tolerance, at a corner rounded over this share of it.
-_AIM, _ROUNDING = 0.9, 0.05
+_AIM, _ROUNDING = 0.9, 0.08
 # Makes the cost's gradient as large as the logarithmic loss's, for which the step was chosen.
 _GAIN = 100
 
@@ -34,7 +36,7 @@ class SurveyLoss:
 
 @dataclass(frozen=True)
 class Cost:
-    """``broadening² / 2 + price * max(mismatch, tolerance) + price * size``: least is best."""
+    """Half the squared broadening, plus prices on mismatch and on size: least is best."""
 
     tolerance: Tensor
     #: ‖P‖² of the broader PSF, without its noise.
@@ -48,8 +50,9 @@ class Cost:
     def parts(self, terms: Terms) -> dict[str, Tensor]:
         """Return the terms of the cost, by name."""
         mismatch, broadening = self.figures(terms)
+        miss = _MISS_PRICE * torch.sigmoid((mismatch / self.tolerance - 1) / _ROUNDING)
         return {
-            'mismatch': _MISMATCH_PRICE * mismatch.maximum(_AIM * self.tolerance),
+            'mismatch': _MISMATCH_PRICE * mismatch.maximum(_AIM * self.tolerance) + miss,
             'broadening': broadening**2 / 2,
             'size': _SIZE_PRICE * terms.size,
         }
@@ -61,9 +64,12 @@ class Cost:
     def __call__(self, terms: Terms) -> Terms:
         """Return the derivative by each term, with the corner at the tolerance rounded."""
         mismatch, broadening = self.figures(terms)
-        is_past = torch.sigmoid((mismatch / self.tolerance - _AIM) / _ROUNDING)
+        share = mismatch / self.tolerance
+        slope = _MISMATCH_PRICE * torch.sigmoid((share - _AIM) / _ROUNDING)
+        missed = torch.sigmoid((share - 1) / _ROUNDING)
+        slope += missed * (1 - missed) * (_MISS_PRICE / _ROUNDING) / self.tolerance
         return Terms(
-            excess=_GAIN * _MISMATCH_PRICE / 2 * is_past / mismatch,
+            excess=_GAIN / 2 * slope / mismatch,
             size=torch.full_like(mismatch, _GAIN * _SIZE_PRICE),
             sharpness=-_GAIN / 2 * broadening**2 / terms.sharpness,
         )
