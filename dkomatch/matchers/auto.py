@@ -15,9 +15,9 @@ from dkomatch.matchers.problem import Problem
 
 #: One per cent of a star is worth eight per cent in width.
 _MISMATCH_PRICE = 8
-# Free-form kernels copy part of the PSFs' noise into the images. In simulations that leaves about
-# this many times what the noise leaves with a mixture, and the fit itself cannot show it.
-_OVERFITTING = 1.3
+# Free-form kernels copy part of the PSFs' noise into the images. In simulations, true stars then
+# show this many times the error of the PSFs' flux, or this share of the noise that was copied.
+_OVERFITTING, _COPIED_SHARE = 1.3, 0.7
 # Costs this close are level, and then kernels without negative weight are the safer choice.
 _LEVEL = 0.01
 
@@ -77,7 +77,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         choices = [self._leave_alone(problem) for problem in problems]
         unequal = [problem for problem, choice in zip(problems, choices, strict=True) if not choice]
         if unequal:
-            typical = sorted(unequal, key=lambda problem: problem.tolerance(0))[len(unequal) // 2]
+            typical = sorted(unequal, key=_relative_noise)[len(unequal) // 2]
             method, reason = self._choose(typical)
             assert method is not None
             fitted = iter(method._fit_many(unequal))
@@ -114,7 +114,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
             return _Choice(convex, 'Free-form kernels can reach a fixed target.')
         if len(problem.psfs) > 2:
             return _Choice(convex, 'Free-form kernels can match more than two PSFs.')
-        noise = problem.tolerance(0)
+        noise, flux_error = _relative_noise(problem), problem.tolerance(0)
         if noise <= self.tolerance:
             return _Choice(
                 convex, 'The PSFs are clean, so free-form kernels can follow their detail.'
@@ -122,7 +122,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
 
         mixture = DualKernelMatcher(tolerance=self.tolerance)._fit(problem)
         start = f'The PSFs have {noise:.1%} of noise'
-        if _cost(convex, _OVERFITTING * noise) < _cost(mixture, noise) - _LEVEL:
+        if _cost(convex, _OVERFITTING * flux_error) < _cost(mixture, flux_error) - _LEVEL:
             return _Choice(convex, f'{start}, but free-form kernels still beat Gaussian mixtures.')
         return _Choice(mixture, f'{start}, which free-form kernels would copy and mixtures do not.')
 
@@ -136,7 +136,15 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         )
 
 
-def _cost(matcher: BasePSFMatcher, unseen_mismatch: float) -> float:
+def _relative_noise(problem: Problem) -> float:
+    """Return the mismatch that noise alone gives the unmatched PSFs."""
+    return float(np.linalg.norm(problem.noise / np.linalg.norm(problem.psfs, axis=(1, 2))))
+
+
+def _cost(matcher: BasePSFMatcher, flux_error: float) -> float:
     """Weigh the width of the result against the mismatch that real stars are likely to show."""
     quality = matcher.quality_
-    return quality.broadening + _MISMATCH_PRICE * np.hypot(quality.excess_mismatch, unseen_mismatch)
+    # A mismatch below the noise floor is noise that the kernels have copied.
+    copied = _COPIED_SHARE * np.sqrt(max(quality.noise_floor**2 - quality.mismatch**2, 0))
+    expected = np.hypot(quality.excess_mismatch, max(copied, flux_error))
+    return quality.broadening + _MISMATCH_PRICE * expected

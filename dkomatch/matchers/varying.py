@@ -44,9 +44,15 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
     #: Of shape ``(images, ny, nx, height, width)``.
     _grid_kernels: FloatArray
     _frame_shape: Sequence[int]
+    _cell_remarks: Sequence[str]
 
     _is_method: ClassVar[bool] = False
-    _saved_results: ClassVar[tuple[str, ...]] = ('cell_quality_', '_grid_kernels', '_frame_shape')
+    _saved_results: ClassVar[tuple[str, ...]] = (
+        'cell_quality_',
+        '_grid_kernels',
+        '_frame_shape',
+        '_cell_remarks',
+    )
 
     def __init__(self, matcher: BasePSFMatcher, grid: tuple[int, int]) -> None:
         self.matcher = matcher
@@ -134,6 +140,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
     @property
     def quality_(self) -> Quality:
         """The figures of merit of the worst cell. `cell_quality_` has those of all."""
+        self._require_fit()
         return _quality_of(self._worst_cell())
 
     def _keep_cells(
@@ -153,6 +160,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
                 for cell, (x, y) in zip(cells, positions, strict=True)
             ]
         )
+        self._cell_remarks = list(cells[self._worst_cell().index]._remarks())
 
     def _kernel_grids(self) -> list[KernelGrid]:
         frame, (ny, nx) = tuple(self._frame_shape), self._grid_kernels.shape[1:3]
@@ -164,7 +172,6 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         return self._kernel_grids()
 
     def _worst_cell(self) -> Any:
-        self._require_fit()
         return max(self.cell_quality_, key=lambda row: (not row['converged'], row['mismatch']))
 
     def _remarks(self) -> list[str]:
@@ -175,6 +182,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
             f'{np.median(cells["mismatch"]):.2%} and broadening of '
             f'{cells["broadening"].min():.3f} to {cells["broadening"].max():.3f}.',
             f'The figures below are those of the worst cell, at {_place(worst)}.',
+            *(f'In that cell: {remark}' for remark in self._cell_remarks),
         ]
 
     def _warn_if_missed(self) -> None:

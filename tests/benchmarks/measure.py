@@ -1,12 +1,21 @@
-"""Time and resident memory."""
+"""What the benchmarks share: time, resident memory and the real data."""
 
 import contextlib
+import os
 import subprocess
 import sys
 import time
 import timeit
+from pathlib import Path
 
 import psutil
+
+
+def real_data():
+    if folder := os.environ.get('DKOMATCH_TEST_DATA'):
+        return Path(folder)
+    print('Skipped: DKOMATCH_TEST_DATA does not name a folder of real PSFs and images.')
+    return None
 
 
 def fastest(job, runs=3):

@@ -1,8 +1,5 @@
 """The methods on real pairs of PSFs, beside photutils at its best."""
 
-import os
-from pathlib import Path
-
 import astropy.units as u
 import numpy as np
 from photutils.psf_matching import make_kernel, make_wiener_kernel
@@ -11,6 +8,7 @@ import dkomatch
 from dkomatch.core.moments import noise_area
 from dkomatch.core.quality import measure_quality
 from dkomatch.core.stamps import identity, resize, stack
+from tests.benchmarks.measure import real_data
 
 SAFE_NEGATIVE_WEIGHT = 0.3
 
@@ -48,15 +46,13 @@ def tuned_photutils(psfs):
 
 
 def run():
-    folder = os.environ.get('DKOMATCH_TEST_DATA')
-    if not folder:
-        print('Skipped: DKOMATCH_TEST_DATA does not name a folder of real PSFs.')
+    if not (folder := real_data()):
         return
     print('Mismatch, broadening and negative weight')
     methods = ['auto', 'dko', 'pypher', 'delta', 'cross']
     print(' ' * 23, *(f'{name:<19}' for name in methods), 'photutils, tuned')
     for title, pair in PAIRS.items():
-        psfs = read_pair(Path(folder), *pair)
+        psfs = read_pair(folder, *pair)
         cells = [
             f'{row["mismatch"]:6.2%} {row["broadening"]:5.3f} {row["negative_weight"]:4.2f}  '
             for row in dkomatch.compare(*psfs, methods=methods)

@@ -11,8 +11,8 @@ from dkomatch.core.types import FloatArray
 from dkomatch.workflows.frames.frame import Frame, around
 
 _MOST_STARS = 200
-# The residual is that of the brightest third of the sources, but of this many if there are so many.
-_FEWEST_BRIGHT = 3
+# The residual is that of the brightest third of the sources, within these bounds on their number.
+_BRIGHT_COUNT = (3, 15)
 _HALF_IN_FWHM = 2.5
 _LEAST_HALF = 5
 _LEAST_SIGNAL_TO_NOISE = 8
@@ -49,7 +49,7 @@ class StarPairs(NamedTuple):
 
     def residual(self, scale: float) -> tuple[float, float]:
         """Return the median share of a bright star that is left, and that which noise leaves."""
-        count = max(len(self.stamps) // 3, _FEWEST_BRIGHT)
+        count = np.clip(len(self.stamps) // 3, *_BRIGHT_COUNT)
         first, second = self.stamps[:count].swapaxes(0, 1)
         left, whole = (np.linalg.norm(one, axis=(1, 2)) for one in (first - scale * second, first))
         noise = _border(first - scale * second).std(axis=-1) * first.shape[-1]
