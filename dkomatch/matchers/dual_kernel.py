@@ -47,7 +47,7 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
         ``'published'`` is the paper's loss, start, bounds and settings. It blurs more, takes
         longer, and depends on the order of the PSFs.
     n_steps : int, optional
-        The number of Langevin steps: by default 240, and 2000 with the published objective.
+        The most Langevin steps: by default 240, and 2000 with the published objective.
     random_state : int, `numpy.random.Generator` or None, optional
         The seed. `None` takes a new one for each fit. No global generator is touched.
     device : str, optional

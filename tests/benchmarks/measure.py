@@ -22,6 +22,12 @@ def fastest(job, runs=3):
     return min(timeit.repeat(job, number=1, repeat=runs))
 
 
+def side_by_side(ours, peer, rounds=4):
+    """Take the best of each in turns, so that a busy spell of the machine hits both."""
+    times = [(fastest(ours), fastest(peer, 1)) for _ in range(rounds)]
+    return tuple(map(min, zip(*times, strict=True)))
+
+
 def watch(*arguments):
     """Run Python; return its seconds, the peak resident bytes of all its processes, its output."""
     start, peak = time.perf_counter(), 0

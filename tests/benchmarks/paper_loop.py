@@ -5,10 +5,9 @@ from torch.nn.functional import conv2d
 
 from dkomatch.solvers.mixture.langevin import Schedule, run_chains
 from dkomatch.solvers.mixture.published import PublishedLoss
-from tests.benchmarks.measure import fastest
 
 # The paper's first real example has two components, 15 px kernels and 8000 steps.
-SIZE, STEPS, TIMED_STEPS = 15, 8000, 200
+SIZE, STEPS, PARTS = 15, 8000, 80
 
 
 class DirectLoss(PublishedLoss):
@@ -24,8 +23,8 @@ class DirectLoss(PublishedLoss):
         return first - second
 
 
-def paper_seconds(psfs):
-    """Time a part of the loop and scale it up, since every step costs the same."""
+def part_of_loop(psfs):
+    """Return a job that runs one of ``PARTS`` of the loop; every step costs the same."""
     loss = DirectLoss(psfs)
     start = torch.tensor([1, 1.4, 0.8, 2, 0, 0, 0.2, 2.4, 0.9, 3, 0, 0] * 2, dtype=torch.float64)
 
@@ -33,6 +32,6 @@ def paper_seconds(psfs):
         leaf = parameters.detach().requires_grad_()
         return torch.autograd.grad(loss.parts(leaf.view(2, 2, 6)).sum(), leaf)[0]
 
-    schedule = Schedule(TIMED_STEPS, 500, 1e-3, 0, 1e-10, published_noise=True)
+    schedule = Schedule(STEPS // PARTS, 500, 1e-3, 0, 1e-10, published_noise=True)
     arguments = start[None, None], gradient_at, (start - 0.1, start + 0.1), schedule
-    return fastest(lambda: run_chains(*arguments, torch.Generator())) * STEPS / TIMED_STEPS
+    return lambda: run_chains(*arguments, torch.Generator())

@@ -10,8 +10,8 @@ from scipy.signal import oaconvolve
 
 import dkomatch
 from dkomatch.datasets import make_moffat_psf
-from tests.benchmarks.measure import fastest, print_ratio, watch
-from tests.benchmarks.paper_loop import paper_seconds
+from tests.benchmarks.measure import fastest, print_ratio, side_by_side, watch
+from tests.benchmarks.paper_loop import PARTS, part_of_loop
 
 
 class Drifting(dkomatch.PSFField):
@@ -39,11 +39,14 @@ def crossed(size):
 def time_fits():
     for size in (31, 63):
         psfs = crossed(size)
-        paper = paper_seconds(psfs)
         for method, target in ((dkomatch.DualKernelMatcher, 100), (dkomatch.ConvexMatcher, 200)):
-            ours = fastest(partial(method().fit, *psfs), 5)
+            ours, part = side_by_side(partial(method().fit, *psfs), part_of_loop(psfs))
             print_ratio(
-                f'{method.__name__}, {size} px', ours, "the paper's loop", paper, f'≥ {target}'
+                f'{method.__name__}, {size} px',
+                ours,
+                "the paper's loop",
+                PARTS * part,
+                f'≥ {target}',
             )
 
 
@@ -52,8 +55,10 @@ def time_grids():
     centres = np.arange(99.5, 1000, 200)
     cells = [[field.at(x, y) for field in fields] for y in centres for x in centres]
     for method in (dkomatch.DualKernelMatcher, dkomatch.ConvexMatcher, dkomatch.AutoMatcher):
-        ours = fastest(partial(dkomatch.SpatiallyVaryingMatcher(method(), (5, 5)).fit, *fields))
-        singly = fastest(lambda method=method: [method().fit(*psfs) for psfs in cells], 2)
+        ours, singly = side_by_side(
+            partial(dkomatch.SpatiallyVaryingMatcher(method(), (5, 5)).fit, *fields),
+            lambda method=method: [method().fit(*psfs) for psfs in cells],
+        )
         print_ratio(f'5 x 5 grid of {method.__name__}', ours, '25 single fits', singly, '≥ 2')
 
 
@@ -70,9 +75,12 @@ def time_transform():
     def opencv(image, kernel):
         return cv2.filter2D(image, -1, kernel[::-1, ::-1])
 
-    scipy = seconds(partial(oaconvolve, mode='same'), clean)
+    ours, scipy = side_by_side(
+        partial(matcher.transform, *clean),
+        lambda: list(map(partial(oaconvolve, mode='same'), clean, kernels)),
+    )
     astropy = partial(convolve_fft, allow_huge=True)
-    job, ours = 'transform, two 4096² float32', fastest(partial(matcher.transform, *clean), 5)
+    job = 'transform, two 4096² float32'
     print_ratio(job, ours, 'scipy oaconvolve', scipy, '≥ 3')
     print_ratio(job, ours, 'astropy convolve_fft', seconds(astropy, clean, 1))
     print_ratio(job, ours, 'OpenCV filter2D', seconds(opencv, clean))

@@ -57,7 +57,7 @@ def test_the_components_redraw_the_kernels(crossed):
 def test_the_history_adds_up_and_falls(crossed):
     history = crossed.loss_history_
     assert history.colnames == ['step', 'total', 'mismatch', 'broadening', 'size']
-    assert len(history) == 240
+    assert 100 < len(history) <= 240
     np.testing.assert_allclose(
         sum(history[name] for name in history.colnames[2:]), history['total']
     )

@@ -21,19 +21,20 @@ from dkomatch.solvers.mixture.runtime import Settings, threads_for
 
 @dataclass(frozen=True)
 class Effort:
-    """The size penalty of each chain of the survey, and how many go on to each round of polish."""
+    """The size penalty of each chain of the survey, and how many go on to be polished."""
 
     penalties: tuple[float, ...]
-    survivors: tuple[int, int]
+    n_polished: int
 
 
-THOROUGH = Effort(tuple(np.geomspace(0.1, 3e-5, 8)), (4, 1))
+THOROUGH = Effort(tuple(np.geomspace(0.1, 3e-5, 8)), 4)
 #: For the cells of a field: only the part of the survey where winners come from.
-BRISK = Effort((3e-3, 3e-4), (1, 1))
+BRISK = Effort((3e-3, 3e-4), 1)
 
-#: The survey and the two rounds of polish get a third each.
 _DEFAULT_STEPS = 240
-_SURVEY_STEP, _POLISH_STEPS = 0.08, (0.07, 0.04)
+#: The steps of the polish, and of a last round for a winner that still misses the tolerance.
+_POLISH_SHARES = (1 / 3, 3 / 8)
+_SURVEY_STEP, _POLISH_STEP, _LAST_STEP = 0.08, 0.07, 0.04
 _MOMENTUM = 0.75
 # Bounds the Langevin kicks along directions in which the loss is flat.
 _EPSILON = 3e-4
@@ -57,12 +58,17 @@ class _Run(NamedTuple):
     def last(self) -> Terms:
         return Terms(*self.history[:, -1])
 
-    def take(self, chains: Tensor) -> '_Run':
-        """Keep the given chains, of shape ``(problems, count)``."""
+    def best(self, cost: Cost, count: int) -> '_Run':
+        """Keep the chains of least cost, for each problem."""
+        chains = cost.total(self.last).argsort(1)[:, :count]
         return _Run(
             self.parameters.take_along_dim(chains[..., None], 1),
             self.history.take_along_dim(chains[None, None], 3),
         )
+
+    def then(self, sequel: '_Run') -> '_Run':
+        """Join a run that went on from this one."""
+        return _Run(sequel.parameters, torch.cat([self.history, sequel.history], 1))
 
 
 def fit_default(
@@ -83,11 +89,11 @@ def fit_default(
     cost = Cost(like.new_tensor(tolerance[:, None]), like.new_tensor(broadest[:, None]))
 
     def run(start: Tensor, slopes: Slopes, n_steps: int, step: float) -> _Run:
-        history = []
+        history: list[Tensor] = []
 
         def gradient_at(parameters: Tensor) -> Tensor:
             terms, gradient = objective.evaluate(parameters, slopes)
-            history.append(torch.stack(terms))
+            history.extend(terms)
             return gradient
 
         schedule = Schedule(n_steps, n_steps, step, _MOMENTUM, _EPSILON)
@@ -95,18 +101,19 @@ def fit_default(
         with threads_for(pixels), torch.inference_mode():
             end = run_chains(start, gradient_at, (lower, upper), schedule, generator)
             gradient_at(end)
-        return _Run(end, torch.stack(history, 1)[:, 1:])
+        by_step = torch.stack(history).unflatten(0, (n_steps + 1, -1))
+        return _Run(end, by_step[1:].transpose(0, 1))
 
     n_steps = settings.n_steps or _DEFAULT_STEPS
     chains = _scatter(np.array([s.parameters for s in starts]), len(effort.penalties), generator)
     survey_loss = SurveyLoss(like.new_tensor(effort.penalties))
-    survey = winner = run(
-        like.new_tensor(chains), survey_loss, n_steps - 2 * (n_steps // 3), _SURVEY_STEP
-    )
-    for count, step in zip(effort.survivors, _POLISH_STEPS, strict=True):
-        leaders = winner.take(cost.total(winner.last).argsort(1)[:, :count])
-        polished = run(leaders.parameters, cost, n_steps // 3, step)
-        winner = _Run(polished.parameters, torch.cat([leaders.history, polished.history], 1))
+    polish_steps, last_steps = (int(share * n_steps) for share in _POLISH_SHARES)
+    survey_steps = n_steps - polish_steps - last_steps
+    survey = run(like.new_tensor(chains), survey_loss, survey_steps, _SURVEY_STEP)
+    leaders = survey.best(cost, effort.n_polished)
+    winner = leaders.then(run(leaders.parameters, cost, polish_steps, _POLISH_STEP)).best(cost, 1)
+    if not cost.is_met(winner.last):
+        winner = winner.then(run(winner.parameters, cost, last_steps, _LAST_STEP))
 
     history = {name: _array(part) for name, part in cost.parts(Terms(*winner.history)).items()}
     mismatch, broadening = map(_array, cost.figures(survey.last))

@@ -40,6 +40,10 @@ def run_chains(
     """
     parameters = parameters.clamp(*bounds)
     squares, velocity = torch.zeros_like(parameters), torch.zeros_like(parameters)
+    # Drawn on the CPU, so that a seed means the same on every device.
+    shape = (schedule.n_steps, *parameters.shape[1:])
+    kicks = torch.randn(shape, generator=generator, dtype=parameters.dtype, device='cpu')
+    kicks = kicks.to(parameters.device)
     for index in progress(range(schedule.n_steps), 'Fitting kernels'):
         temperature = (1 + math.cos(math.pi * (index % schedule.period) / schedule.period)) / 2
         step = schedule.step * temperature
@@ -52,13 +56,9 @@ def run_chains(
         velocity.lerp_(gradient, 1 - schedule.momentum)
         parameters.addcmul_(preconditioner, velocity, value=-step)
 
-        # Drawn on the CPU, so that a seed means the same on every device.
-        kick = torch.randn(
-            parameters.shape[1:], generator=generator, dtype=parameters.dtype, device='cpu'
-        )
         parameters.addcmul_(
             scale if schedule.published_noise else preconditioner.sqrt_(),
-            kick.to(parameters.device),
+            kicks[index],
             value=_LANGEVIN_NOISE * math.sqrt(2 * step * temperature),
         )
         parameters.clamp_(*bounds)

@@ -47,6 +47,10 @@ class Cost:
         mismatch = terms.excess.clamp(min=_LEAST_LOSS).sqrt()
         return mismatch, (self.broadest / terms.sharpness).abs().sqrt()
 
+    def is_met(self, terms: Terms) -> bool:
+        """Tell whether every chain is within the mismatch that it aims for."""
+        return bool((self.figures(terms)[0] <= _AIM * self.tolerance).all())
+
     def parts(self, terms: Terms) -> dict[str, Tensor]:
         """Return the terms of the cost, by name."""
         mismatch, broadening = self.figures(terms)
