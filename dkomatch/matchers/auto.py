@@ -130,9 +130,10 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         return [f'Method: {self.method_}. {self.reason_}']
 
     def _advice(self) -> str:
+        has_target = self._result is not None and self._result.problem.target is not None
         return (
-            'Use cleaner or larger PSF stamps, allow more ringing (max_negative_weight), or raise '
-            'the tolerance if this is good enough.'
+            f'Use {"a broader target" if has_target else "cleaner or larger PSF stamps"}, allow '
+            'more ringing (max_negative_weight), or raise the tolerance if this is good enough.'
         )
 
 

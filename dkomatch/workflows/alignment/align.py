@@ -124,7 +124,7 @@ def _check_offset(offset: float, witness: str, pair: str) -> None:
     if offset > MAX_OFFSET:
         found = f'are {offset:.1f} px apart' if np.isfinite(offset) else 'are unrelated'
         raise ValueError(
-            f'The {witness} of {pair} {found}, and may differ by {MAX_OFFSET:g} px at most. '
+            f'The {witness} of {pair} {found}; kernels take up {MAX_OFFSET:g} px at most. '
             'Put them on the same pixels with --align (align=True in Python).'
         )
 
