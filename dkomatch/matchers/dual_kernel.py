@@ -41,8 +41,8 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     n_components : int, optional
         The number of Gaussians in each kernel.
     kernel_size : int, optional
-        The odd side of the kernels. By default 16 times the Gaussian width of the common PSF; with
-        the published objective, the size of the PSFs.
+        The odd side of the kernels. By default 16 times the Gaussian width of the common PSF, or
+        more if the PSFs have wide wings; with the published objective, the size of the PSFs.
     objective : {'default', 'published'}, optional
         ``'published'`` is the paper's loss, start, bounds and settings. It blurs more, takes
         longer, and depends on the order of the PSFs.

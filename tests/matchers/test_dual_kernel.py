@@ -109,6 +109,17 @@ def test_spikes_miss_the_tolerance_and_the_warning_names_the_way_out():
     assert not matcher.converged_
 
 
+@pytest.mark.filterwarnings('ignore::dkomatch.MatchWarning')
+def test_a_halo_is_drawn_round_and_not_cut_to_a_square():
+    core = make_gaussian_psf(1.2, size=81)
+    halo = 0.65 * core + 0.35 * make_gaussian_psf(8, size=81)
+    matcher = DualKernelMatcher().fit(core, halo)
+    kernel = matcher.kernel_arrays_[0]
+    middle = len(kernel) // 2
+    assert kernel[middle, 0] < 0.1 * kernel[middle, middle - 6]
+    assert matcher.quality_.mismatch < 0.03
+
+
 def test_the_published_objective_stays_near_the_trivial_answer():
     sharp, broad = make_toy_psfs(1)
     matcher = DualKernelMatcher(objective='published', n_components=1, n_steps=500)

@@ -9,6 +9,7 @@ from scipy import fft
 from torch import Tensor
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.quality import curve_of_growth
 from dkomatch.core.stamps import odd_above
 from dkomatch.core.types import FloatArray
 from dkomatch.solvers.mixture.components import MixtureFit
@@ -43,7 +44,8 @@ _START_SCATTER = 0.15
 # Too high a floor hides real mismatch. The noise is an estimate, and the kernels absorb a part of
 # it, so it is lowered by this much over the root of the number of pixels.
 _FLOOR_CAUTION = 1.5
-_KERNEL_SIGMAS = 16
+# A kernel spans so many widths of the core, or of the radius that holds a share of the flux.
+_KERNEL_SIGMAS, _KERNEL_WINGS, _WING_SHARE = 16, 4, 0.8
 # Only the faint wings of the residual wrap around. A grid below this size saves no time.
 _PADDING_SIGMAS, _LEAST_PERIOD = 1, 32
 
@@ -79,7 +81,7 @@ def fit_default(
     starts = [find_start(pair, settings.n_components) for pair in psfs]
     variance = np.array([start.variance for start in starts])
     sigma = float(np.sqrt(variance.max()))
-    size, period = _choose_sizes(settings.kernel_size, sigma, max(psfs.shape[2:]))
+    size, period = _choose_sizes(settings.kernel_size, sigma, psfs)
 
     like = torch.zeros(1, dtype=torch.float32, device=settings.device)
     generator = settings.make_generator()
@@ -132,9 +134,12 @@ def fit_default(
     ]
 
 
-def _choose_sizes(kernel_size: int | None, sigma: float, stamp_size: int) -> tuple[int, int]:
+def _choose_sizes(kernel_size: int | None, sigma: float, psfs: FloatArray) -> tuple[int, int]:
     """Return the side of the kernels, and that of the periodic grid on which they are scored."""
-    enough = min(odd_above(_KERNEL_SIGMAS * sigma), 2 * stamp_size - 1)
+    stamps = psfs.reshape(-1, *psfs.shape[2:])
+    wings = max(np.argmax(curve_of_growth(psf) >= _WING_SHARE) for psf in stamps)
+    enough = odd_above(max(_KERNEL_SIGMAS * sigma, _KERNEL_WINGS * wings))
+    enough = min(enough, 2 * max(psfs.shape[2:]) - 1)
     size = kernel_size or enough
     check_limit('max_stamp_size', size, 'The kernel that these PSFs need')
     reach = max(max(size, enough) + _PADDING_SIGMAS * sigma, _LEAST_PERIOD)

@@ -17,6 +17,8 @@ PER_COMPONENT = 6
 _LOGIT_STEP = -1.5
 _CORE_VARIANCE, _WING_VARIANCE = 0.08, 0.5
 _LOGIT_BOUND = _SHEAR_BOUND = 20
+# A wider component would be cut off by the kernel's edge, and draw a square around each star.
+_SIDE_PER_WIDTH = 5
 # A kernel with this share of its flux in the central pixel is a delta function.
 _DELTA_SHARE = 0.998
 
@@ -49,7 +51,7 @@ def find_start(psfs: FloatArray, n_components: int) -> Start:
 def find_bounds(n_components: int, size: int, sigma: float) -> FloatArray:
     """Return the lower and the upper bounds, which keep each component on the kernel."""
     reach = size / 2 / sigma
-    widest, narrowest = -np.log(size), -np.log(LEAST_WIDTH)
+    widest, narrowest = -np.log(max(size / _SIDE_PER_WIDTH, 1)), -np.log(LEAST_WIDTH)
     lower = [-_LOGIT_BOUND, widest, widest, -_SHEAR_BOUND, -reach, -reach]
     upper = [_LOGIT_BOUND, narrowest, narrowest, _SHEAR_BOUND, reach, reach]
     return np.tile([lower, upper], 2 * n_components)
