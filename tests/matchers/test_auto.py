@@ -41,9 +41,12 @@ def test_psfs_that_differ_only_by_noise_are_left_alone():
     assert all(map(is_identity, matcher.kernel_arrays_))
 
 
+@pytest.mark.needs_torch
 def test_a_faint_but_real_difference_is_matched():
     psfs = make_gaussian_psf(2, size=25), make_gaussian_psf(2.03, size=25)
-    assert AutoMatcher().fit(*add_noise(psfs, 0.001)).method_ == 'convex'
+    matcher = AutoMatcher().fit(*add_noise(psfs, 0.001))
+    assert measure_quality(np.array(psfs), np.array(matcher.kernel_arrays_)).mismatch < 0.01
+    assert not is_identity(matcher.kernel1_.array)
 
 
 def test_many_psfs_and_targets_get_free_form_kernels():
