@@ -18,7 +18,7 @@ _LOGIT_STEP = -1.5
 _CORE_VARIANCE, _WING_VARIANCE = 0.08, 0.5
 _LOGIT_BOUND = _SHEAR_BOUND = 20
 # A wider component would be cut off by the kernel's edge, and draw a square around each star.
-_SIDE_PER_WIDTH = 5
+_SIDE_PER_WIDTH = 4
 # A kernel with this share of its flux in the central pixel is a delta function.
 _DELTA_SHARE = 0.998
 
