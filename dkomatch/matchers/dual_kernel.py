@@ -19,6 +19,8 @@ from dkomatch.solvers.mixture.components import Mixture, MixtureFit
 if TYPE_CHECKING:
     from dkomatch.solvers.mixture.runtime import Settings
 
+__doctest_requires__ = {'DualKernelMatcher': ['torch']}
+
 # Larger batches fall out of the processor's cache and gain nothing.
 _PROBLEMS_PER_BATCH = 13
 _LARGEST_SEED = 2**63
@@ -71,13 +73,11 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
 
     Examples
     --------
-    .. doctest-requires:: torch
-
-        >>> from dkomatch import DualKernelMatcher
-        >>> from dkomatch.datasets import make_toy_psfs
-        >>> matcher = DualKernelMatcher().fit(*make_toy_psfs(1))
-        >>> matcher.converged_, round(matcher.quality_.broadening, 2)
-        (True, 1.0)
+    >>> from dkomatch import DualKernelMatcher
+    >>> from dkomatch.datasets import make_toy_psfs
+    >>> matcher = DualKernelMatcher().fit(*make_toy_psfs(1))
+    >>> matcher.converged_, round(matcher.quality_.broadening, 2)
+    (True, 1.0)
     """
 
     n_components: int = 3

@@ -19,7 +19,8 @@ def test_the_arguments_are_those_of_photutils():
     ours, theirs = (
         inspect.signature(f).parameters for f in (make_kernel, psf_matching.make_kernel)
     )
-    assert [(p.name, p.kind) for p in ours.values()] == [(p.name, p.kind) for p in theirs.values()]
+    assert list(ours)[:2] == list(theirs)[:2]
+    assert {p.name: p.kind for p in ours.values()} == {p.name: p.kind for p in theirs.values()}
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,7 @@ def test_analytic_models_are_drawn_about_their_centre():
     assert wings.max() == pytest.approx(moffat(401, 4, 2.5).max(), rel=0.005)
 
 
+@pytest.mark.filterwarnings('ignore:make_psf_model was deprecated')
 def test_astropy_models_plain_summed_and_wrapped():
     model = models.Gaussian2D(1, 5, 7, 3, 1.5)
     wrapped = make_psf_model(model, x_name='x_mean', y_name='y_mean', normalize=False)
