@@ -62,10 +62,10 @@ class Frame:
         regions = [block.inside(self.shape) for block in blocks]
         parts: Any = ((data[region], None if mask is None else mask[region]) for region in regions)
         if is_lazy(data):
-            import dask
+            from dask.base import compute
 
             # In one go, so that a chunk with many stars is computed once.
-            parts = dask.compute(*parts)
+            parts = compute(*parts)
         return [
             _fill(block, region, *part)
             for block, region, part in zip(blocks, regions, parts, strict=True)

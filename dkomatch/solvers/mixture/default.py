@@ -137,7 +137,7 @@ def fit_default(
 def _choose_sizes(kernel_size: int | None, sigma: float, psfs: FloatArray) -> tuple[int, int]:
     """Return the side of the kernels, and that of the periodic grid on which they are scored."""
     stamps = psfs.reshape(-1, *psfs.shape[2:])
-    wings = max(np.argmax(curve_of_growth(psf) >= _WING_SHARE) for psf in stamps)
+    wings = max(int(np.argmax(curve_of_growth(psf) >= _WING_SHARE)) for psf in stamps)
     enough = odd_above(max(_KERNEL_SIGMAS * sigma, _KERNEL_WINGS * wings))
     enough = min(enough, 2 * max(psfs.shape[2:]) - 1)
     size = kernel_size or enough
