@@ -55,7 +55,7 @@ def covariance_to_shape(covariance: FloatArray) -> tuple[float, float, float]:
 
 
 def adaptive_moments(psf: FloatArray) -> Moments:
-    """Measure moments under a Gaussian weight that adapts to them (Bernstein & Jarvis 2002)."""
+    """Measure moments under a Gaussian weight that adapts to them."""
     x, y = offsets(psf.shape)
     row, column = np.unravel_index(np.argmax(psf), psf.shape)
     centre = np.array([x[0, column], y[row, 0]])

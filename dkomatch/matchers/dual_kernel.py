@@ -39,7 +39,7 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     Parameters
     ----------
     tolerance : float, optional
-        The mismatch that is good enough. No resolution is given up to go below it.
+        The mismatch that is good enough. The fit aims a little below it, and no further.
     n_components : int, optional
         The number of Gaussians in each kernel.
     kernel_size : int, optional
