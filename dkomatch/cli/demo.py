@@ -7,7 +7,7 @@ from dkomatch.cli import options
 from dkomatch.cli.match import print_result
 from dkomatch.core.outputs import atomic_output, check_outputs
 from dkomatch.datasets import make_demo_pair
-from dkomatch.workflows.match import KERNELS_NAME, REPORT_NAME, match_files, matched_paths
+from dkomatch.workflows.match import match_files, output_paths
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,9 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Write the demo pair, and match it as ``dkomatch match`` does."""
     folder = arguments.output_dir.expanduser()
     images = [folder / 'line.fits', folder / 'continuum.fits']
-    matched = [paths[0] for paths in matched_paths(images, folder)]
-    outputs = [*images, *matched, folder / KERNELS_NAME, folder / REPORT_NAME]
-    check_outputs(outputs, overwrite=arguments.overwrite)
+    check_outputs([*images, *output_paths(images, folder)], overwrite=arguments.overwrite)
     for path, image in zip(images, make_demo_pair(), strict=True):
         with atomic_output(path) as temporary:
             image.write(temporary)

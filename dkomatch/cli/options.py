@@ -4,15 +4,14 @@ import argparse
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import astropy.units as u
 
 from dkomatch.core.config import conf
 from dkomatch.core.fits_files import split_hdu
-
-if TYPE_CHECKING:
-    from dkomatch.psf.model import PSF
+from dkomatch.matchers.registry import matcher_names
+from dkomatch.psf.model import PSF
+from dkomatch.workflows.methods import DEFAULT_METHOD
 
 _LIMITS = tuple(name for name in conf if name.startswith('max_'))
 
@@ -33,11 +32,9 @@ def add_overwrite_option(parser: argparse.ArgumentParser) -> None:
 
 def add_method_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--method`` and ``--tolerance``, for `dkomatch.workflows.methods.make_matcher`."""
-    from dkomatch.workflows.methods import DEFAULT_METHOD, method_names
-
     parser.add_argument(
         '--method',
-        choices=method_names(),
+        choices=matcher_names(),
         help=f'how kernels are found (default: {DEFAULT_METHOD})',
     )
     parser.add_argument(
@@ -58,10 +55,8 @@ def add_target_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def parse_target(text: str | None) -> 'PSF | str | None':
+def parse_target(text: str | None) -> PSF | str | None:
     """Return the analytic PSF that ``--target`` describes, or else the name of its file."""
-    from dkomatch.psf.model import PSF
-
     if text is None or Path(split_hdu(text)[0]).exists():
         return text
     profile, *values = text.lower().split(':')

@@ -10,10 +10,10 @@ from astropy.convolution import Kernel2D
 from dkomatch.core.containers import unwrap
 from dkomatch.core.grid import KernelGrid
 from dkomatch.core.quality import Quality
-from dkomatch.core.stamps import is_identity
 from dkomatch.core.types import FloatArray
 from dkomatch.imaging.apertures import aperture_error
 from dkomatch.imaging.apply import apply_kernel
+from dkomatch.imaging.kernels import as_grid, changes_nothing
 from dkomatch.matchers.problem import Solution
 
 if TYPE_CHECKING:
@@ -186,7 +186,7 @@ class FittedResults:
         """
         moves = [
             f'{name}: left as it is'
-            if _changes_nothing(kernel)
+            if changes_nothing(as_grid(kernel))
             else f'{name}: convolved; its stars move by ({dx:+.2f}, {dy:+.2f}) px'
             for name, kernel, (dx, dy) in zip(
                 self.psf_names_, self._operators(), self.shifts_.round(2) + 0.0, strict=True
@@ -222,8 +222,3 @@ class FittedResults:
                 f'{name} has {found:.4g} arcsec pixels, but the kernels were fitted for '
                 f'{fitted:.4g} arcsec. Fit again with pixel_scale={found:.4g} * u.arcsec.'
             )
-
-
-def _changes_nothing(operator: FloatArray | KernelGrid) -> bool:
-    kernels = operator.kernels if isinstance(operator, KernelGrid) else operator
-    return all(map(is_identity, kernels.reshape(-1, *kernels.shape[-2:])))

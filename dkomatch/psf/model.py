@@ -202,8 +202,9 @@ class PSF:
         """Return the PSF on the pixels of that scale, with its noise."""
         pixels, (ny, nx) = self._pixels(scale), self.data.shape
         turn = np.eye(2) if turn is None else turn
-        noise = border_noise(self.data) * math.sqrt(self.data.size)
-        if self.noise is not None:
+        if self.noise is None:
+            noise = border_noise(self.data) * math.sqrt(self.data.size)
+        else:
             noise = self.noise / PSF._pixels(self, None).noise_gain
         is_centred = nx % 2 and ny % 2 and self.centre == (nx // 2, ny // 2)
         if is_centred and pixels.step == 1 and not pixels.integrates and (turn == np.eye(2)).all():

@@ -1,6 +1,5 @@
 """From PSF files to a file of kernels."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from dkomatch.psf.prepare import as_psf, common_scale, regrid
 from dkomatch.psf.reading import read_psf
 from dkomatch.psf.resample import rotation_matrix
 from dkomatch.workflows.methods import make_matcher
+from dkomatch.workflows.recipe import is_path
 
 #: The default of PyPHER's command. `PypherMatcher` has the paper's, which is ten times larger.
 PYPHER_REGULARIZATION = 1e-4
@@ -100,7 +100,7 @@ def write_kernels(
 
 def _check_counts(psfs: Any, target: Any, angles: Any, single_kernel: bool) -> None:
     """Refuse numbers of PSFs and angles that do not go together."""
-    if isinstance(psfs, str | os.PathLike):
+    if is_path(psfs):
         raise TypeError(f'psfs must be a list of files or PSFs, but is {psfs!r} alone.')
     count = len(psfs) + (target is not None)
     if count < 2:
@@ -121,7 +121,7 @@ def _check_counts(psfs: Any, target: Any, angles: Any, single_kernel: bool) -> N
 
 def _load(psf: Any, name: str) -> PSF:
     """Read a file, or convert an object."""
-    return read_psf(psf) if isinstance(psf, str | os.PathLike) else as_psf(psf, name)
+    return read_psf(psf) if is_path(psf) else as_psf(psf, name)
 
 
 def _warn_of_roll(psfs: Sequence[PSF]) -> None:

@@ -131,11 +131,8 @@ def match_files(
     inputs = check_inputs(images, weights, bad_bits)
     recipe.check(len(images))
     folder = Path(output_dir).expanduser()
-    image_paths = matched_paths(images, folder, weights)
-    others = [folder / REPORT_NAME]
-    if not _is_same_file(kernels, folder / KERNELS_NAME):
-        others.insert(0, folder / KERNELS_NAME)
-    outputs = [*(path for paths in image_paths for path in paths), *others]
+    image_paths = _matched_paths(images, folder, weights)
+    outputs = output_paths(images, folder, weights, kernels)
     check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
 
     files = open_images(images, weights, bad_bits)
@@ -155,9 +152,16 @@ def match_files(
     )
 
 
-def matched_paths(
-    images: Sequence[PathLike], folder: Path, weights: Weights = None
-) -> list[list[Path]]:
+def output_paths(
+    images: Sequence[PathLike], folder: Path, weights: Weights = None, kernels: Any = None
+) -> list[Path]:
+    """Return all that `match_files` writes, with the file that marks a finished job last."""
+    matched = [path for paths in _matched_paths(images, folder, weights) for path in paths]
+    saved = [] if _is_same_file(kernels, folder / KERNELS_NAME) else [folder / KERNELS_NAME]
+    return [*matched, *saved, folder / REPORT_NAME]
+
+
+def _matched_paths(images: Sequence[PathLike], folder: Path, weights: Weights) -> list[list[Path]]:
     """Return the outputs of each image: itself, and its weight map if that has a file."""
     return [
         [folder / f'{stem}_matched{kind}.fits' for kind in ('', '.weight')[: 1 + bool(weight)]]

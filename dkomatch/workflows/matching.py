@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dkomatch.core.grid import check_grid
 from dkomatch.core.headers import pixel_scale
 from dkomatch.core.types import FloatArray
 from dkomatch.imaging.apply import check_unit
 from dkomatch.imaging.kernels import check_frame
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.registry import matcher_class
 from dkomatch.matchers.storage import read_matcher
+from dkomatch.matchers.varying import SpatiallyVaryingMatcher
 from dkomatch.workflows.alignment.align import check_registered, plan_alignment, warn_of_offsets
 from dkomatch.workflows.alignment.resampling import Resampling
 from dkomatch.workflows.frame_psfs import (
@@ -121,7 +122,7 @@ def _on_common_pixels(
 def _fit(recipe: Recipe, frames: list[Frame], psfs: FramePSFs, target: Any) -> BasePSFMatcher:
     matcher = make_matcher(recipe.method, recipe.tolerance)
     if recipe.grid is not None:
-        matcher = matcher_class('varying')(matcher, tuple(recipe.grid))
+        matcher = SpatiallyVaryingMatcher(matcher, check_grid(recipe.grid))
     scales = [pixel_scale(frame.header) for frame in frames]
     scale = next((scale for scale in scales if scale is not None), None)
     names = [frame.name for frame in frames]

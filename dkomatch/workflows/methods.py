@@ -1,14 +1,9 @@
 """From the name of a method to a matcher."""
 
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.registry import matcher_class, matcher_names
+from dkomatch.matchers.registry import matcher_class
 
 DEFAULT_METHOD = 'auto'
-
-
-def method_names() -> list[str]:
-    """Return the names of the matchers that can be chosen as a method."""
-    return list(matcher_names())
 
 
 def make_matcher(

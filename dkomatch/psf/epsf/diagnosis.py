@@ -13,7 +13,8 @@ from dkomatch.psf.epsf.results import describe_rejected, describe_stars
 from dkomatch.psf.epsf.stacks import Stack
 from dkomatch.psf.epsf.variation import cell_numbers, field_variation
 
-_MAX_OFFSET = 2.0
+#: Kernels take up an offset of this many pixels; frames further apart must be aligned.
+MAX_OFFSET = 2.0
 # Room for the error of the measured offset.
 _OFFSET_SLACK = 0.2
 _FEW_STARS = 5
@@ -32,10 +33,10 @@ def check_alignment(frames: Sequence[Frame], catalogs: Sequence[Sources]) -> Non
     """Refuse frames whose stars are not on the same pixels."""
     for frame, sources in zip(frames[1:], catalogs[1:], strict=True):
         offset = catalog_offset(catalogs[0], sources)
-        if offset is not None and offset > _MAX_OFFSET + _OFFSET_SLACK:
+        if offset is not None and offset > MAX_OFFSET + _OFFSET_SLACK:
             found = 'do not match them at all' if np.isinf(offset) else f'are {offset:.1f} px away'
             raise ValueError(
-                f'The stars of {frame.name} must lie within {_MAX_OFFSET:g} px of those of '
+                f'The stars of {frame.name} must lie within {MAX_OFFSET:g} px of those of '
                 f'{frames[0].name}, but {found}. Align the images first (--align on the command '
                 'line), or call build_epsf on each.'
             )

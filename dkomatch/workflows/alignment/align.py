@@ -11,6 +11,7 @@ from dkomatch.core.containers import rewrap
 from dkomatch.core.errors import ImageWarning, warn
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import FloatArray
+from dkomatch.psf.epsf.diagnosis import MAX_OFFSET
 from dkomatch.workflows.alignment.pixel_map import PixelMap, inside
 from dkomatch.workflows.alignment.resampling import Resampling
 from dkomatch.workflows.alignment.star_pairs import find_star_map
@@ -18,9 +19,6 @@ from dkomatch.workflows.frames.cards import WCS_KEYWORDS, Cards
 from dkomatch.workflows.frames.convolved import convolved
 from dkomatch.workflows.frames.frame import Frame, frame_of
 from dkomatch.workflows.frames.stars import offset_of_stars, star_positions
-
-#: Kernels take up an offset of this many pixels; frames further apart must be aligned.
-MAX_OFFSET = 2.0
 
 # The stars correct a WCS that they show to be off by more than this many pixels.
 _WCS_ERROR = 0.25

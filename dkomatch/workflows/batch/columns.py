@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 from unicodedata import normalize
 
-from dkomatch.workflows.methods import method_names
+from dkomatch.matchers.registry import matcher_names
 
 #: A name, and the number of the image that it is for, or 0.
 Column = tuple[str, int]
@@ -21,10 +21,10 @@ _NUMBER = re.compile(r'\+?((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*(%?)')
 
 
 def _parse_method(text: str) -> str:
-    for known in method_names():
+    for known in matcher_names():
         if _squeeze(text) == _squeeze(known):
             return known
-    raise ValueError(f'one of {", ".join(method_names())}')
+    raise ValueError(f'one of {", ".join(matcher_names())}')
 
 
 def _parse_share(text: str) -> float:

@@ -21,7 +21,7 @@ from dkomatch.workflows.batch.columns import (
     parse_option,
 )
 from dkomatch.workflows.batch.sheet import read_sheet
-from dkomatch.workflows.match import KERNELS_NAME, REPORT_NAME, matched_paths
+from dkomatch.workflows.match import output_paths
 from dkomatch.workflows.recipe import Recipe
 
 _EMPTY = ('', '-')
@@ -54,14 +54,8 @@ class Job:
 
     def outputs(self) -> list[Path]:
         """Return every file that the job writes, the report last."""
-        images = matched_paths(self.images, self.folder, self.options.get('weights'))
-        kernels, given = self.folder / KERNELS_NAME, self.options.get('kernels')
-        reads_them = given and os.path.realpath(given) == os.path.realpath(kernels)
-        return [
-            *(path for paths in images for path in paths),
-            *([] if reads_them else [kernels]),
-            self.folder / REPORT_NAME,
-        ]
+        weights, kernels = self.options.get('weights'), self.options.get('kernels')
+        return output_paths(self.images, self.folder, weights, kernels)
 
 
 def read_manifest(path: Path, **defaults: Any) -> list[Job]:

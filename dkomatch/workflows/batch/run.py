@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from dkomatch.core.settings import check_choice, check_integer, check_number
 from dkomatch.core.types import PathLike
+from dkomatch.matchers.registry import matcher_names
 from dkomatch.psf.model import PSF
 from dkomatch.psf.prepare import as_psf
 from dkomatch.workflows.batch.cluster import connect, run_jobs
@@ -17,7 +18,6 @@ from dkomatch.workflows.batch.job import Outcome, check_folder, clean_up, failur
 from dkomatch.workflows.batch.manifest import Job, read_manifest
 from dkomatch.workflows.batch.record import Record
 from dkomatch.workflows.batch.summary import check_summary, summary_path, write_summary
-from dkomatch.workflows.methods import method_names
 from dkomatch.workflows.recipe import is_path
 
 
@@ -119,7 +119,7 @@ def _check_cluster(scheduler: str | None, workers: int | None) -> None:
 def _shared_options(method: str | None, tolerance: float | None, target: Any) -> dict[str, Any]:
     """Check the options of all rows, and put them in the form that a row's cells take."""
     if method is not None:
-        check_choice('method', method, method_names())
+        check_choice('method', method, matcher_names())
     if tolerance is not None:
         tolerance = check_number('tolerance', tolerance)
     if target is not None:

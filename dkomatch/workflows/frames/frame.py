@@ -11,6 +11,7 @@ from dkomatch.core.containers import float_type, unwrap
 from dkomatch.core.headers import celestial_wcs, header_value
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import BoolArray, FloatArray, Shape
+from dkomatch.imaging.tiles import Box
 from dkomatch.workflows.frames.cards import WCS_KEYWORDS, Cards
 from dkomatch.workflows.frames.disk import Region
 
@@ -114,12 +115,9 @@ def tiles(shape: Shape, size: Shape) -> Iterator[Region]:
 
 def widen(region: Region, margins: Shape, shape: Shape) -> tuple[Region, Region]:
     """Return a region with margins as far as the frame allows, and the region's place in that."""
-    outer, inner = [], []
-    for span, margin, size in zip(region, margins, shape, strict=True):
-        start = max(span.start - margin, 0)
-        outer.append(slice(start, min(span.stop + margin, size)))
-        inner.append(slice(span.start - start, span.stop - start))
-    return (outer[0], outer[1]), (inner[0], inner[1])
+    box = Box(*region)
+    outer = box.grown(margins).clipped(shape)
+    return outer, box.within(outer)
 
 
 def around(x: float, y: float, half: int, shape: Shape) -> Region:
