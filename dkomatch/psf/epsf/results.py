@@ -32,7 +32,9 @@ class EPSF(PSF):
 
     def __init__(self, stack: Stack, rejected: Mapping[str, int]) -> None:
         data, noise, total = stack.combine(stack.weights)
-        super().__init__(data, pixel_scale=stack.pixel_scale, noise=noise, name=stack.name)
+        super().__init__(
+            data, pixel_scale=stack.pixel_scale, oversampling=1, noise=noise, name=stack.name
+        )
         self.positions: FloatArray = stack.positions.copy()
         self.fluxes: FloatArray = stack.fluxes * total
         self.rejected = dict(rejected)
@@ -72,7 +74,9 @@ class EPSFField(PSFField):
         # No star says how the PSF goes on beyond the frame.
         x, y = np.clip([x, y], 0, np.subtract(self._stack.frame_shape[::-1], 1))
         data, noise, _ = self._stack.combine(local_shares(self._stack, self._grid, x, y))
-        return PSF(data, pixel_scale=self._stack.pixel_scale, noise=noise, name=self.name)
+        return PSF(
+            data, pixel_scale=self._stack.pixel_scale, oversampling=1, noise=noise, name=self.name
+        )
 
     def summary(self) -> str:
         """Describe the field and its stars in one line."""

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from dkomatch.core.errors import PSFWarning
 from dkomatch.core.moments import adaptive_moments, covariance_to_shape
-from dkomatch.core.stamps import offsets
+from dkomatch.core.stamps import middle, offsets
 from dkomatch.datasets import make_toy_field
 from dkomatch.psf.epsf import build_epsf, build_epsf_fields, build_epsfs, cutouts
 from tests.psf.epsf import scenes
@@ -318,3 +318,12 @@ def test_a_dask_chunk_is_not_computed_for_each_star(plain):
     lazy = pytest.importorskip('dask.array').from_array(IMAGE, chunks=-1)
     build_epsf(lazy.map_blocks(count, meta=IMAGE[:0, :0]))
     assert len(computed) < len(plain.positions) / 3
+
+
+def test_an_epsf_is_integrated_onto_coarser_pixels():
+    hdu = fits.PrimaryHDU(IMAGE, fits.Header({'PIXSCALE': 0.3}))
+    (field,) = build_epsf_fields(hdu, grid=(1, 1))
+    for epsf in (build_epsf(hdu), field.at(50, 50)):
+        fine, coarse = epsf.on_grid(), epsf.on_grid(0.9)
+        # The central coarse pixel holds the light of the central 3 x 3 fine ones.
+        assert middle(coarse, (1, 1)).item() == pytest.approx(middle(fine, (3, 3)).sum(), rel=1e-3)
