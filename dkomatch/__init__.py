@@ -6,6 +6,7 @@ The names here and in `dkomatch.datasets` and `dkomatch.plots` are public. All e
 
 from dkomatch import datasets, plots
 from dkomatch._version import __version__
+from dkomatch.alignment.align import align_images
 from dkomatch.core.config import conf
 from dkomatch.core.errors import ImageWarning, MatchWarning, PSFWarning
 from dkomatch.core.quality import Quality
@@ -27,11 +28,10 @@ from dkomatch.psf.epsf import EPSF, build_epsf, build_epsf_fields, build_epsfs
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import PSF
 from dkomatch.psf.reading import read_psf, read_psf_field
-from dkomatch.workflows.alignment.align import align_images
 from dkomatch.workflows.batch.run import match_batch
 from dkomatch.workflows.kernels import write_kernels
 from dkomatch.workflows.match import MatchResult, match_files
-from dkomatch.workflows.subtraction.subtract import SubtractionResult, subtract, subtract_files
+from dkomatch.workflows.subtract import SubtractionResult, subtract, subtract_files
 
 __all__ = [
     'EPSF',

@@ -10,8 +10,8 @@ from astropy.table import Table
 from dkomatch import plots
 from dkomatch.cli.options import add_overwrite_option
 from dkomatch.cli.psf_options import add_psf_options, parse_scale, read_psfs
-from dkomatch.core.fits_files import split_hdu
-from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.io.fits_files import split_hdu
+from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.compare import compare
 from dkomatch.matchers.registry import matcher_names

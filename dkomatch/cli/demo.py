@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dkomatch.cli import options
 from dkomatch.cli.match import print_result
-from dkomatch.core.outputs import atomic_output, check_outputs
 from dkomatch.datasets import make_demo_pair
+from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.workflows.match import match_files, output_paths
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import astropy.units as u
 
 from dkomatch.core.config import conf
-from dkomatch.core.fits_files import split_hdu
+from dkomatch.io.fits_files import split_hdu
 from dkomatch.matchers.registry import matcher_names
 from dkomatch.psf.model import PSF
 from dkomatch.workflows.methods import DEFAULT_METHOD

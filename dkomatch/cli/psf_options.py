@@ -6,8 +6,8 @@ from typing import Any
 
 import astropy.units as u
 
-from dkomatch.core.fits_files import parse_hdu
 from dkomatch.core.types import PathLike
+from dkomatch.io.fits_files import parse_hdu
 from dkomatch.psf.checks import check_angle
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import KINDS, PSF

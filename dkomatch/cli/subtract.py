@@ -3,7 +3,7 @@
 import argparse
 
 from dkomatch.cli.image_options import IMAGE_HELP, add_image_options, image_options
-from dkomatch.workflows.subtraction.subtract import subtract_files
+from dkomatch.workflows.subtract import subtract_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

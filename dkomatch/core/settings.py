@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.types import is_path
 
 
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
@@ -44,3 +45,14 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not among ``choices``."""
     if value not in list(choices):
         raise ValueError(f'{name} must be one of {", ".join(map(repr, choices))}, not {value!r}.')
+
+
+def check_one_each(name: str, values: Any, count: int) -> None:
+    """Refuse a list that does not have one item for each image."""
+    if is_path(values) or not hasattr(values, '__len__'):
+        raise TypeError(f'{name} must be a list with one item for each image, but is {values!r}.')
+    if len(values) != count:
+        raise ValueError(
+            f'{name} must have one item for each of the {count} images, in their order, but has '
+            f'{len(values)}.'
+        )

@@ -77,3 +77,9 @@ def gaussian(
     exponent = -0.5 * (inverse[0, 0] * x * x + inverse[1, 1] * y * y) - inverse[0, 1] * x * y
     profile = np.exp(exponent - exponent.max())
     return profile / profile.sum()
+
+
+def kernel_of_spectrum(power: FloatArray) -> FloatArray:
+    """Return the unit-sum kernel that gives white noise a power spectrum, given in FFT order."""
+    kernel = fft.fftshift(fft.ifft2(np.sqrt(power)).real)
+    return kernel / kernel.sum()

@@ -1,19 +1,24 @@
 """What a fitted matcher offers: its results, and their use on images."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units
 from astropy.convolution import Kernel2D
+from astropy.nddata import NDData
 
-from dkomatch.core.containers import unwrap
-from dkomatch.core.grid import KernelGrid
+from dkomatch.convolution.apertures import aperture_error
+from dkomatch.convolution.apply import check_kernel_applies, convolved
+from dkomatch.convolution.convolve import check_lost_weight
+from dkomatch.convolution.kernels import Kernel, as_grid, changes_nothing
+from dkomatch.core.config import check_limit
 from dkomatch.core.quality import Quality
+from dkomatch.core.stamps import convolve_full
 from dkomatch.core.types import FloatArray
-from dkomatch.imaging.apertures import aperture_error
-from dkomatch.imaging.apply import apply_kernel
-from dkomatch.imaging.kernels import as_grid, changes_nothing
+from dkomatch.image.image import Image
+from dkomatch.io.containers import as_image, as_type_of, as_variance
 from dkomatch.matchers.problem import Solution
 
 if TYPE_CHECKING:
@@ -116,12 +121,12 @@ class FittedResults:
             spread, and uncertainties are propagated.
         """
         self._check_count('transform', 'image', images)
-        names = [f'image{n}' for n in range(1, len(images) + 1)]
-        for image, name in zip(images, names, strict=True):
-            self._check_pixel_scale(unwrap(image, name).wcs, name)
+        frames = [as_image(image, f'image{n}') for n, image in enumerate(images, 1)]
+        for frame in frames:
+            self._check_pixel_scale(frame.wcs, frame.name)
         return tuple(
-            apply_kernel(image, kernel, name=name, max_lost_weight=max_lost_weight)
-            for image, kernel, name in zip(images, self._operators(), names, strict=True)
+            transform_image(*each, max_lost_weight)
+            for each in zip(images, frames, self._operators(), strict=True)
         )
 
     def aperture_error(self, aperture: Any, *variances: Any) -> tuple[Any, ...]:
@@ -147,7 +152,7 @@ class FittedResults:
         """
         self._check_count('aperture_error', 'variance', variances)
         return tuple(
-            aperture_error(aperture, variance, kernel)
+            aperture_error_in_unit(aperture, variance, kernel)
             for variance, kernel in zip(variances, self._operators(), strict=True)
         )
 
@@ -200,7 +205,7 @@ class FittedResults:
         """Return sentences on what the method did, for `summary`."""
         return ()
 
-    def _operators(self) -> Sequence[FloatArray | KernelGrid]:
+    def _operators(self) -> Sequence[Kernel]:
         """Return what each image is convolved with."""
         return list(self._solution.kernels)
 
@@ -222,3 +227,26 @@ class FittedResults:
                 f'{name} has {found:.4g} arcsec pixels, but the kernels were fitted for '
                 f'{fitted:.4g} arcsec. Fit again with pixel_scale={found:.4g} * u.arcsec.'
             )
+
+
+def transform_image(
+    template: Any, image: Image, kernel: Kernel, max_lost_weight: float | None
+) -> Any:
+    """Convolve an image, and return it in the type of ``template``, which it was made from."""
+    check_lost_weight(max_lost_weight)
+    check_kernel_applies(kernel, image)
+    if not image.is_lazy:
+        check_limit('max_image_pixels', math.prod(image.shape), image.name)
+    matched = as_type_of(template, convolved(image, kernel, max_lost_weight).load())
+    if isinstance(template, NDData) and np.ndim(template.psf) == 2:
+        grid, psf = as_grid(kernel), np.array(template.psf)
+        is_kept = changes_nothing(grid)
+        matched.psf = psf if is_kept else convolve_full(psf.astype(float), grid.at(*image.center))
+    return matched
+
+
+def aperture_error_in_unit(aperture: Any, variance: Any, kernel: Kernel) -> Any:
+    """Return `aperture_error` for any type of variance, in its image's unit if that has one."""
+    pixels, unit = as_variance(variance)
+    error = aperture_error(aperture, pixels, kernel)
+    return error if unit is None else error * unit

@@ -11,11 +11,11 @@ from astropy.table import Table
 
 from dkomatch._version import __version__
 from dkomatch.core.config import check_limit
-from dkomatch.core.fits_files import open_fits
-from dkomatch.core.headers import header_text
-from dkomatch.core.outputs import atomic_output, check_outputs
 from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, PathLike
+from dkomatch.io.fits_files import open_fits
+from dkomatch.io.headers import header_text
+from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.estimator import Estimator
 from dkomatch.matchers.problem import Problem, Solution
 from dkomatch.matchers.registry import matcher_class

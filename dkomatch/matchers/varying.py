@@ -15,7 +15,8 @@ from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.problem import Problem, Solution, name_psfs, warn_of_doubts
-from dkomatch.psf.field import PSFField, as_field
+from dkomatch.psf.convert import as_field
+from dkomatch.psf.field import PSFField
 
 
 class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):

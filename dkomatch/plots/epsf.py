@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkomatch.core.containers import unwrap
 from dkomatch.core.moments import adaptive_moments, covariance_to_shape
 from dkomatch.core.stamps import odd_above
+from dkomatch.io.containers import as_image
 from dkomatch.plots import style
 
 if TYPE_CHECKING:
@@ -37,10 +37,11 @@ def plot_epsf(image: Any, epsf: Any, *, figure: 'Figure | None' = None) -> 'Figu
     """
     if not hasattr(epsf, 'positions'):
         raise TypeError(f'epsf must be the result of build_epsf, but is a {type(epsf).__name__}.')
-    data, stamp = unwrap(image, 'image').data, epsf.on_grid()
+    arrays, stamp = as_image(image, 'image').arrays, epsf.on_grid()
+    assert arrays is not None
     figure = style.open_figure(figure, 8.6, 3.9)
     left, right = figure.subplots(1, 2)
-    _draw_frame(left, data)
+    _draw_frame(left, arrays.data)
     left.scatter(*epsf.positions.T, s=110, facecolors='none', edgecolors='#56B4E9', linewidths=0.7)
     left.set(
         xlabel='x (px)', ylabel='y (px)', title=f'Image, and the {len(epsf.positions)} stars used'

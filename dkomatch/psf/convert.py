@@ -9,15 +9,20 @@ import numpy as np
 from astropy.io import fits
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.stamps import offsets
-from dkomatch.core.types import FloatArray
-from dkomatch.psf.field import FunctionField, PlaneGrid, PSFField
+from dkomatch.core.types import FloatArray, Shape
+from dkomatch.io.headers import celestial_wcs, pixel_scale
+from dkomatch.psf.field import ConstantField, FunctionField, PlaneGrid, PSFField
 from dkomatch.psf.model import PSF
+from dkomatch.psf.reading import from_hdus
 
 # An analytic model is drawn on the first of these stamps whose border holds no more than this
 # share of the flux, times its side; for wings of r⁻⁴, four times the flux that is left outside.
 _MODEL_SIDES = (15, 21, 31, 45, 63, 91, 127, 181, 255)
 _FAINT_BORDER = 0.01
+# By this fraction may a frame differ from what a file's grid or stars suggest.
+_SAME_FRAME_WITHIN = 0.15
 _CENTRE_PARAMETERS = (('x_0', 'y_0'), ('x_mean', 'y_mean'))
 
 
@@ -40,10 +45,32 @@ def to_psf_or_field(obj: Any, name: str) -> PSF | PSFField:
     if hasattr(obj, 'epsf'):  # What EPSFBuilder returns; its class differs between versions.
         return to_psf_or_field(obj.epsf, name)
     if isinstance(obj, fits.HDUList) or isinstance(getattr(obj, 'header', None), fits.Header):
-        from dkomatch.psf.reading import from_hdus
-
         return from_hdus(obj, name)
     return PSF(obj, name=name)
+
+
+def as_field(obj: Any, name: str, shape: Shape | None = None) -> PSFField:
+    """
+    Return a field, a GriddedPSFModel or a single PSF as a field.
+
+    ``shape`` is the frame's. It replaces that of a file, which is only an estimate.
+    """
+    field = to_psf_or_field(obj, name)
+    if isinstance(field, PSF):
+        return ConstantField(field, name=field.name or name, shape=shape)
+    is_estimate = isinstance(field, FunctionField | ConstantField)
+    if shape is None or (field.shape is not None and not is_estimate):
+        return field
+    if isinstance(field, ConstantField):
+        return ConstantField(field.psf, name=field.name or name, shape=shape)
+    if field.shape is not None and not np.allclose(field.shape, shape, rtol=_SAME_FRAME_WITHIN):
+        warn(
+            f'{field.name or name} describes a frame of about shape {field.shape}, but is used '
+            f'for one of shape {tuple(shape)}, with their first pixels laid on each other. For a '
+            'cutout, or one chip of a mosaic, write a PSFField that adds its offset.',
+            PSFWarning,
+        )
+    return FunctionField(field.at, name=field.name or name, shape=shape)
 
 
 def _is(obj: Any, module: str, class_name: str) -> bool:
@@ -54,8 +81,6 @@ def _is(obj: Any, module: str, class_name: str) -> bool:
 def _from_nddata(obj: Any, name: str) -> PSF:
     """Take the scale from the WCS or the header, and the noise from the uncertainty."""
     from astropy.wcs import WCS
-
-    from dkomatch.core.headers import celestial_wcs, pixel_scale
 
     header = obj.wcs.to_header(relax=True) if isinstance(obj.wcs, WCS) else None
     scale = pixel_scale(header)

@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.grid import blend_weights
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.psf.model import PSF
-
-# By this share may a frame differ from what a file's grid or stars suggest.
-_SAME_FRAME_WITHIN = 0.15
 
 
 class PSFField(ABC):
@@ -127,29 +123,3 @@ class PlaneGrid:
         weights = np.outer(blend_weights(self.y, y), blend_weights(self.x, x)).ravel()
         used = np.flatnonzero(weights)
         return np.tensordot(weights[used], self._planes[self._plane_of_node[used]], 1)
-
-
-def as_field(obj: Any, name: str, shape: Shape | None = None) -> PSFField:
-    """
-    Return a field, a GriddedPSFModel or a single PSF as a field.
-
-    ``shape`` is the frame's. It replaces that of a file, which is only an estimate.
-    """
-    from dkomatch.psf.convert import to_psf_or_field
-
-    field = to_psf_or_field(obj, name)
-    if isinstance(field, PSF):
-        return ConstantField(field, name=field.name or name, shape=shape)
-    is_estimate = isinstance(field, FunctionField | ConstantField)
-    if shape is None or (field.shape is not None and not is_estimate):
-        return field
-    if isinstance(field, ConstantField):
-        return ConstantField(field.psf, name=field.name or name, shape=shape)
-    if field.shape is not None and not np.allclose(field.shape, shape, rtol=_SAME_FRAME_WITHIN):
-        warn(
-            f'{field.name or name} describes a frame of about shape {field.shape}, but is used '
-            f'for one of shape {tuple(shape)}, with their first pixels laid on each other. For a '
-            'cutout, or one chip of a mosaic, write a PSFField that adds its offset.',
-            PSFWarning,
-        )
-    return FunctionField(field.at, name=field.name or name, shape=shape)

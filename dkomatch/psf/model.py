@@ -15,7 +15,7 @@ from dkomatch.core.settings import check_choice, check_number
 from dkomatch.core.stamps import Stamp, offsets
 from dkomatch.core.types import FloatArray
 from dkomatch.psf import checks
-from dkomatch.psf.resample import Pixels, resample, rotation_matrix
+from dkomatch.psf.resample import Sampling, resample, rotation_matrix
 
 KINDS = ('effective', 'optical')
 #: Pixel scales that differ by less than this share are one scale, rounded in two ways.
@@ -183,7 +183,7 @@ class PSF:
         """The side of a detector pixel, if it is known."""
         return None if self.pixel_scale is None else self.pixel_scale * self.oversampling
 
-    def _pixels(self, scale: u.Quantity | None) -> Pixels:
+    def _pixels(self, scale: u.Quantity | None) -> Sampling:
         """Describe the pixels of an image of that scale, in samples."""
         step = detector = float(self.oversampling)
         if scale is not None and self.pixel_scale is not None:
@@ -193,10 +193,10 @@ class PSF:
                     step = exact
                     break
         if self.kind == 'optical':
-            return Pixels(step, 1, max(step, detector))
+            return Sampling(step, 1, max(step, detector))
         if not self._knows_detector and step > 1 and checks.could_be_integrated(self.data, step):
             detector = step
-        return Pixels(step, detector, max(step, detector))
+        return Sampling(step, detector, max(step, detector))
 
     def _stamp(self, scale: u.Quantity | None, name: str, turn: FloatArray | None = None) -> Stamp:
         """Return the PSF on the pixels of that scale, with its noise."""
@@ -214,7 +214,7 @@ class PSF:
         self._check_resampled(array, pixels, name)
         return Stamp(array / array.sum(), noise * pixels.noise_gain, name)
 
-    def _check_resampled(self, array: FloatArray, pixels: Pixels, name: str) -> None:
+    def _check_resampled(self, array: FloatArray, pixels: Sampling, name: str) -> None:
         """Catch the scales that are wrong by orders of magnitude."""
         problem = (
             f'One pixel of the image spans {pixels.step:.4g} samples of {name}, which leaves a '
@@ -249,14 +249,14 @@ class _AngularProfile(PSF):
     def _detector_scale(self) -> None:
         return None
 
-    def _pixels(self, scale: u.Quantity | None) -> Pixels:
+    def _pixels(self, scale: u.Quantity | None) -> Sampling:
         if scale is None or self.pixel_scale is None:
             raise ValueError(
                 f'The width of {self.name} is an angle, but no pixel scale is known. Give the '
                 'width in pixels, or give the pixel scale.'
             )
         step = float(scale.value / self.pixel_scale.value)
-        return Pixels(step, step, step)
+        return Sampling(step, step, step)
 
 
 def _draw_profile(

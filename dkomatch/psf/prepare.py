@@ -6,10 +6,10 @@ from typing import Any
 import astropy.units as u
 from astropy.io import fits
 
-from dkomatch.core import headers
 from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.stamps import Stamp, resize
 from dkomatch.core.types import FloatArray, Shape
+from dkomatch.io import headers
 from dkomatch.psf.checks import check_angle, warn_of_cut_wings, warn_of_stray_peak
 from dkomatch.psf.convert import to_psf_or_field
 from dkomatch.psf.model import PSF

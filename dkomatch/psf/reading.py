@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from dkomatch.core import headers
-from dkomatch.core.fits_files import HDUKey, find_hdu, list_hdus, open_fits, split_hdu
 from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray, PathLike
+from dkomatch.io import headers
+from dkomatch.io.fits_files import HDUKey, find_hdu, list_hdus, open_fits, split_hdu
 from dkomatch.psf.field import ConstantField, FunctionField, PSFField
 from dkomatch.psf.formats.base import Reader, Variation
 from dkomatch.psf.model import PSF

@@ -15,7 +15,7 @@ _MARGIN = 8
 _ROUNDING = 1e-6
 
 
-class Pixels(NamedTuple):
+class Sampling(NamedTuple):
     """The pixels to move to. Lengths are in stored samples."""
 
     #: From one new pixel to the next.
@@ -43,7 +43,7 @@ def rotation_matrix(degrees: float) -> FloatArray:
 
 
 def resample(
-    data: FloatArray, centre: tuple[float, float], pixels: Pixels, turn: FloatArray, name: str
+    data: FloatArray, centre: tuple[float, float], pixels: Sampling, turn: FloatArray, name: str
 ) -> FloatArray:
     """
     Return an odd-sized array with ``centre`` in its middle; its sum is not normalised.

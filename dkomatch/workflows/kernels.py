@@ -8,9 +8,9 @@ import numpy as np
 from astropy.io import fits
 
 from dkomatch.core.errors import PSFWarning, warn
-from dkomatch.core.headers import header_text
-from dkomatch.core.outputs import atomic_output, check_outputs
-from dkomatch.core.types import PathLike
+from dkomatch.core.types import PathLike, is_path
+from dkomatch.io.headers import header_text
+from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.pypher import PypherMatcher
 from dkomatch.psf.checks import check_rotation
@@ -20,7 +20,6 @@ from dkomatch.psf.prepare import as_psf, common_scale, regrid
 from dkomatch.psf.reading import read_psf
 from dkomatch.psf.resample import rotation_matrix
 from dkomatch.workflows.methods import make_matcher
-from dkomatch.workflows.recipe import is_path
 
 #: The default of PyPHER's command. `PypherMatcher` has the paper's, which is ten times larger.
 PYPHER_REGULARIZATION = 1e-4

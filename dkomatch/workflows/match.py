@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dkomatch.core.outputs import atomic_output, check_outputs
 from dkomatch.core.quality import Quality
-from dkomatch.core.types import PathLike
+from dkomatch.core.types import PathLike, is_path
+from dkomatch.image.box import Box
+from dkomatch.io.image_file import ImageFile
+from dkomatch.io.inputs import Weights, check_inputs, distinct_stems, open_images
+from dkomatch.io.matched_file import write_matched
+from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.plots.report import plot_report
-from dkomatch.workflows.files.image_file import ImageFile
-from dkomatch.workflows.files.inputs import Weights, check_inputs, distinct_stems, open_images
-from dkomatch.workflows.files.matched_file import write_matched
-from dkomatch.workflows.frames.frame import around
 from dkomatch.workflows.matching import Match, match_frames
-from dkomatch.workflows.recipe import Recipe, is_path
+from dkomatch.workflows.recipe import Recipe
 
 KERNELS_NAME = 'kernels.fits'
 #: This gets its name last, and loses it first when a job is run again: it marks a finished job.
@@ -136,13 +136,21 @@ def match_files(
     check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
 
     files = open_images(images, weights, bad_bits)
-    match = match_frames([file.frame() for file in files], recipe)
+    match = match_frames([file.image() for file in files], recipe)
     with ExitStack() as stack:
         # The stack unwinds backwards, so the report is renamed last.
         partial = {path: stack.enter_context(atomic_output(path)) for path in reversed(outputs)}
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
             names = [partial[path] for path in paths]
-            write_matched(file, match, index, names, adds_flags=max_lost_weight is not None)
+            plan = match.plans[index]
+            write_matched(
+                file,
+                match.matched[index],
+                match.record(index),
+                names,
+                regrid=plan.new_cards if plan else None,
+                adds_flags=max_lost_weight is not None,
+            )
         if folder / KERNELS_NAME in partial:
             match.matcher.write(partial[folder / KERNELS_NAME])
         _draw_report(match, partial[folder / REPORT_NAME])
@@ -185,7 +193,7 @@ def _draw_report(match: Match, path: Path) -> None:
     half = min(_CUTOUT_HALF, (height - 1) // 2, (width - 1) // 2)
     x, y = next(iter(match.stars()), (width / 2, height / 2))
     x, y = min(max(x, half), width - 1 - half), min(max(y, half), height - 1 - half)
-    region = around(x, y, half, (height, width))
+    region = Box.around(x, y, half)
     before, after = (
         [frame.read(region).blanked for frame in frames] for frames in (match.frames, match.matched)
     )

@@ -4,28 +4,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dkomatch.alignment.align import check_registered, plan_alignment, warn_of_offsets
+from dkomatch.alignment.resampling import Resampling
+from dkomatch.convolution.apply import check_kernel_applies, convolved
 from dkomatch.core.grid import check_grid
-from dkomatch.core.headers import pixel_scale
-from dkomatch.core.types import FloatArray
-from dkomatch.imaging.apply import check_unit
-from dkomatch.imaging.kernels import check_frame
+from dkomatch.core.types import FloatArray, is_path
+from dkomatch.image.image import Image
+from dkomatch.io.cards import Cards
+from dkomatch.io.matched_file import record_cards
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.storage import read_matcher
 from dkomatch.matchers.varying import SpatiallyVaryingMatcher
-from dkomatch.workflows.alignment.align import check_registered, plan_alignment, warn_of_offsets
-from dkomatch.workflows.alignment.resampling import Resampling
-from dkomatch.workflows.frame_psfs import (
+from dkomatch.sources.crossmatch import find_sources
+from dkomatch.workflows.methods import make_matcher
+from dkomatch.workflows.psfs import (
     FramePSFs,
     load_psfs,
     place_psfs,
     place_target,
     psfs_from_stars,
 )
-from dkomatch.workflows.frames.convolved import convolved
-from dkomatch.workflows.frames.frame import Frame
-from dkomatch.workflows.frames.stars import star_positions
-from dkomatch.workflows.methods import make_matcher
-from dkomatch.workflows.recipe import Recipe, is_path
+from dkomatch.workflows.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +33,32 @@ class Match:
 
     matcher: BasePSFMatcher
     #: On common pixels, but not yet convolved.
-    frames: list[Frame]
+    frames: list[Image]
     plans: list[Resampling | None]
     #: The same after convolution, which is done when they are read.
-    matched: list[Frame]
+    matched: list[Image]
     #: What was done and assumed, a sentence or two each.
     notes: list[str]
     psf_stars: FloatArray | None
 
     def stars(self) -> FloatArray:
         """Return the ``(x, y)`` of the PSF stars, or else of any sources, brightest first."""
-        return star_positions(self.frames[0]) if self.psf_stars is None else self.psf_stars
+        return find_sources(self.frames[0])[0] if self.psf_stars is None else self.psf_stars
+
+    def record(self, index: int) -> Cards:
+        """Return the cards that say what was done to a frame."""
+        plan = self.plans[index]
+        return record_cards(
+            method=type(self.matcher).__name__,
+            index=index,
+            shift=self.matcher.shifts_[index],
+            mismatch=self.matcher.quality_.mismatch,
+            names=[frame.name for frame in self.frames],
+            history=[plan.describe()] if plan else [],
+        )
 
 
-def match_frames(originals: Sequence[Frame], recipe: Recipe, *, same_shape: bool = False) -> Match:
+def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool = False) -> Match:
     """Align the frames or check that they are aligned, and fit or read their kernels."""
     # Files that cannot be read are found out before the long work.
     matcher = _saved_matcher(recipe, len(originals))
@@ -74,8 +85,7 @@ def match_frames(originals: Sequence[Frame], recipe: Recipe, *, same_shape: bool
     matched = []
     for frame, operator in zip(frames, matcher._operators(), strict=True):
         matcher._check_pixel_scale(frame.wcs, frame.name)
-        check_frame(operator, frame.shape, frame.name)
-        check_unit(frame.unit, operator, frame.name)
+        check_kernel_applies(operator, frame)
         matched.append(convolved(frame, operator, recipe.max_lost_weight))
     if recipe.kernels is not None:
         pairs = zip(frames, matcher.psf_names_, strict=True)
@@ -102,8 +112,8 @@ def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
 
 
 def _on_common_pixels(
-    frames: Sequence[Frame], recipe: Recipe, same_shape: bool
-) -> tuple[list[Frame], list[Resampling | None], list[float | None]]:
+    frames: Sequence[Image], recipe: Recipe, same_shape: bool
+) -> tuple[list[Image], list[Resampling | None], list[float | None]]:
     """Return the frames, how they were resampled, and how far the others lie from the first."""
     first, *others = frames
     if recipe.align:
@@ -119,11 +129,11 @@ def _on_common_pixels(
     return list(frames), [None] * len(frames), [check_registered(first, one) for one in others]
 
 
-def _fit(recipe: Recipe, frames: list[Frame], psfs: FramePSFs, target: Any) -> BasePSFMatcher:
+def _fit(recipe: Recipe, frames: list[Image], psfs: FramePSFs, target: Any) -> BasePSFMatcher:
     matcher = make_matcher(recipe.method, recipe.tolerance)
     if recipe.grid is not None:
         matcher = SpatiallyVaryingMatcher(matcher, check_grid(recipe.grid))
-    scales = [pixel_scale(frame.header) for frame in frames]
+    scales = [frame.pixel_scale for frame in frames]
     scale = next((scale for scale in scales if scale is not None), None)
     names = [frame.name for frame in frames]
     return matcher.fit(*psfs.psfs, target=target, pixel_scale=scale, names=names)

@@ -1,15 +1,15 @@
 """How a set of images is to be matched."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any
 
-from dkomatch.core.fits_files import split_hdu
+from dkomatch.convolution.convolve import check_lost_weight
 from dkomatch.core.grid import check_grid
-from dkomatch.core.types import PathLike
-from dkomatch.imaging.convolve import check_lost_weight
+from dkomatch.core.settings import check_one_each
+from dkomatch.core.types import PathLike, is_path
+from dkomatch.io.fits_files import split_hdu
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.psf.field import PSFField
 from dkomatch.workflows.methods import make_matcher
@@ -59,19 +59,3 @@ class Recipe:
         given = [one.at(0, 0) if isinstance(one, PSFField) else one for one in given]
         paths = [one if is_path(one) else getattr(one, '_path', None) for one in given]
         return [split_hdu(path)[0].expanduser() for path in paths if path is not None]
-
-
-def is_path(value: Any) -> TypeGuard[PathLike]:
-    """Tell whether a value names a file."""
-    return isinstance(value, str | os.PathLike)
-
-
-def check_one_each(name: str, values: Any, count: int) -> None:
-    """Refuse a list that does not have one item for each image."""
-    if is_path(values) or not hasattr(values, '__len__'):
-        raise TypeError(f'{name} must be a list with one item for each image, but is {values!r}.')
-    if len(values) != count:
-        raise ValueError(
-            f'{name} must have one item for each of the {count} images, in their order, but has '
-            f'{len(values)}.'
-        )

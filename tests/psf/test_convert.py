@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from photutils.psf import CircularGaussianPRF, GriddedPSFModel, ImagePSF, MoffatPSF, make_psf_model
 
 from dkomatch import PSF
-from dkomatch.psf.field import as_field
+from dkomatch.psf.convert import as_field
 from dkomatch.psf.prepare import as_psf
 from tests.psf.helpers import centroid, covariance, crop, gaussian, lopsided, moffat, sky_cards
 

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkomatch import PSF, PSFField, PSFWarning
-from dkomatch.psf.field import FunctionField, PlaneGrid, as_field
+from dkomatch.psf.convert import as_field
+from dkomatch.psf.field import FunctionField, PlaneGrid
 from dkomatch.psf.prepare import as_psf
 from tests.psf.helpers import gaussian, width
 

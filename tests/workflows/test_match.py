@@ -10,7 +10,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from dkomatch import PSF, ImageWarning, MatchWarning, PSFWarning, match_files, read_matcher
-from dkomatch.workflows.files.inputs import distinct_stems
+from dkomatch.io.inputs import distinct_stems
 from tests.workflows.scenes import (
     COVARIANCES,
     FLUXES,
@@ -91,7 +91,7 @@ def test_a_grid_follows_opposite_gradients_in_strips(tmp_path, monkeypatch):
         draw(lambda x, y: np.eye(2) * (4 - x / 150), *stars, shape=shape, seed=1),
     ]
     paths = [write(tmp_path / f'{n}.fits', image) for n, image in enumerate(images)]
-    monkeypatch.setattr('dkomatch.workflows.frames.frame.STRIP_PIXELS', 50 * shape[1])
+    monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', 50 * shape[1])
     result = match_files(paths, tmp_path, method='convex', grid=(4, 1), tolerance=0.02)
     assert residual(*matched(result), stars[0]) < residual(*images, stars[0]) / 8
     assert_allclose(matched(result), result.matcher.transform(*images), rtol=1e-9)
@@ -100,9 +100,9 @@ def test_a_grid_follows_opposite_gradients_in_strips(tmp_path, monkeypatch):
 def test_memory_does_not_grow_with_the_frame(tmp_path, matcher, monkeypatch):
     image = np.tile(make_pair()[0], (16, 12))
     paths = [write(tmp_path / name, image) for name in ('a.fits', 'b.fits')]
-    monkeypatch.setattr('dkomatch.workflows.frames.frame.STRIP_PIXELS', 2**17)
-    monkeypatch.setattr('dkomatch.workflows.files.fits_writer._CHUNK_BYTES', 2**19)
-    monkeypatch.setattr('dkomatch.workflows.alignment.align.offset_of_stars', lambda *frames: 0)
+    monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', 2**17)
+    monkeypatch.setattr('dkomatch.io.fits_writer._CHUNK_BYTES', 2**19)
+    monkeypatch.setattr('dkomatch.alignment.align.source_offset', lambda *frames: 0)
     tracemalloc.start()
     try:
         match_files(paths, tmp_path, kernels=matcher)

@@ -49,7 +49,7 @@ def extension(data, name, ver=1, **cards):
 
 @pytest.mark.parametrize('strip_pixels', [7 * SHAPE[1], 10**6])
 def test_strips_give_the_result_in_memory(tmp_path, run, expect, monkeypatch, strip_pixels):
-    monkeypatch.setattr('dkomatch.workflows.frames.frame.STRIP_PIXELS', strip_pixels)
+    monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', strip_pixels)
     image = np.where(MASK, np.float32(1e9), IMAGE)
     image[20, 100], image[90:95, 10:20] = np.inf, np.nan
     dq = MASK.astype('u2') * 40_000

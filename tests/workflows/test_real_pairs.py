@@ -3,15 +3,15 @@ import pytest
 from astropy.io import fits
 
 from dkomatch import align_images, subtract_files
-from dkomatch.workflows.frames.frame import frame_of
-from dkomatch.workflows.frames.sky import sample, sky_noise
+from dkomatch.io.containers import as_image
+from dkomatch.sources.background import sky_noise
 
 
 def test_resampled_decam_frames_are_whitened_to_their_variance(real_data, tmp_path):
     paths = [real_data / 'images' / f'decam_i_{night}.fits' for night in ('04c', '04e')]
     result = subtract_files(*paths, tmp_path / 'net.fits', method='convex', whiten=True)
     with fits.open(tmp_path / 'net.fits') as hdus:
-        noise = sky_noise(sample(frame_of(hdus[0].data / np.sqrt(hdus['UNCERT'].data), 'net')))
+        noise = sky_noise(as_image(hdus[0].data / np.sqrt(hdus['UNCERT'].data), 'net').sample())
     assert result.scale == pytest.approx(1, abs=0.05)
     assert noise.variance == pytest.approx(1, abs=0.05)
     assert noise.neighbour_correlation < 0.05

@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter
 
 from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_files
 from dkomatch.core.stamps import resize
+from dkomatch.io.containers import as_image
 from dkomatch.psf.field import FunctionField
 from dkomatch.psf.model import PSF
-from dkomatch.workflows.frames.frame import frame_of
-from dkomatch.workflows.frames.sky import sample, sky_noise
+from dkomatch.sources.background import sky_noise
 from dkomatch.workflows.methods import make_matcher
 from tests.workflows.scenes import (
     COVARIANCES,
@@ -134,7 +134,7 @@ def test_files_in_strips_give_the_result_in_memory(tmp_path, matcher, monkeypatc
     first = write(tmp_path / 'a.fits', None, fits.Header({'FILTER': 'Ha'}), science, table)
     second = write(tmp_path / 'b.fits', CONTINUUM.astype('f4'))
     expected = subtract(line, CONTINUUM.astype('f4'), kernels=matcher, whiten=whiten)
-    monkeypatch.setattr('dkomatch.workflows.frames.frame.STRIP_PIXELS', 20 * SHAPE[1])
+    monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', 20 * SHAPE[1])
     subtract_files(first, second, tmp_path / 'net.fits', kernels=matcher, whiten=whiten)
 
     found = CCDData.read(tmp_path / 'net.fits', checksum=True)
@@ -187,4 +187,6 @@ def test_the_noise_of_the_sky_is_found(scene):
         'padding': (np.pad(image, [(0, 0), (0, 2 * SHAPE[1])]), 9),
         'whole counts': (np.random.default_rng(0).poisson(1, SHAPE), 1),
     }[scene]
-    assert sky_noise(sample(frame_of(image, 'image'))).variance == pytest.approx(variance, rel=0.05)
+    assert sky_noise(as_image(image, 'image').sample()).variance == pytest.approx(
+        variance, rel=0.05
+    )

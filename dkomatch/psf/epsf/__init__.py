@@ -1,6 +1,5 @@
 """Effective PSFs from the stars of an image."""
 
-from dkomatch.psf.epsf.alignment import find_sources, source_offset
 from dkomatch.psf.epsf.build import build_epsf, build_epsf_fields, build_epsfs
 from dkomatch.psf.epsf.results import EPSF
 
@@ -9,6 +8,4 @@ __all__ = [
     'build_epsf',
     'build_epsf_fields',
     'build_epsfs',
-    'find_sources',
-    'source_offset',
 ]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from numpy.typing import NDArray
 from dkomatch.core.grid import check_grid
 from dkomatch.core.settings import check_number, check_odd_size
 from dkomatch.core.types import Shape
+from dkomatch.image.image import Image
+from dkomatch.io.containers import as_image
 from dkomatch.psf.epsf import diagnosis
-from dkomatch.psf.epsf.detection import Sources, common_shape, detect
-from dkomatch.psf.epsf.frame import Frame
 from dkomatch.psf.epsf.results import EPSF, EPSFField
-from dkomatch.psf.epsf.selection import select_stars
 from dkomatch.psf.epsf.stacks import Stack, choose_radii, make_stacks
 from dkomatch.psf.epsf.variation import cell_numbers
+from dkomatch.sources.detection import Sources, common_shape, detect
+from dkomatch.sources.selection import select_stars
 
 _LEAST_SIZE = 7
 _MOST_STARS = 200
@@ -166,7 +168,7 @@ def build_epsf_fields(
 
 def _frames(
     images: Sequence[Any], names: Sequence[str] | None, saturation: float | None
-) -> list[Frame]:
+) -> list[Image]:
     """Check the images and their names."""
     if not images:
         raise TypeError('At least one image is needed, but none was given.')
@@ -178,7 +180,8 @@ def _frames(
         )
     if saturation is not None and saturation != np.inf:
         saturation = check_number('saturation', saturation)
-    return [Frame(image, str(name), saturation) for image, name in zip(images, names, strict=True)]
+    frames = [as_image(image, str(name)) for image, name in zip(images, names, strict=True)]
+    return frames if saturation is None else [replace(one, saturation=saturation) for one in frames]
 
 
 def _check_size(size: int, shape: Shape) -> None:
@@ -191,7 +194,7 @@ def _check_size(size: int, shape: Shape) -> None:
 
 
 def _stack_stars(
-    frames: Sequence[Frame], grid: tuple[int, int], size: int | None
+    frames: Sequence[Image], grid: tuple[int, int], size: int | None
 ) -> tuple[list[Stack], Counter[str]]:
     """Find, choose and stack the stars that the frames share."""
     if size is not None:

@@ -5,14 +5,16 @@ import numpy as np
 from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import offsets as pixel_offsets
 from dkomatch.core.types import BoolArray, FloatArray
-from dkomatch.psf.epsf.detection import Sources
-from dkomatch.psf.epsf.frame import Frame
+from dkomatch.image.box import Box
+from dkomatch.image.image import Image
 from dkomatch.psf.epsf.interpolation import Profile, shift, squared_radius
 from dkomatch.psf.epsf.intruders import against_itself, against_others, find_intruders
 from dkomatch.psf.epsf.photons import photon_variance
-from dkomatch.psf.epsf.selection import typical_covariance
 from dkomatch.psf.epsf.sky import fit_sky, noise_correlation
-from dkomatch.psf.epsf.surfaces import effective_count, penalty, polynomial_terms, smoother
+from dkomatch.sources.blocks import read_boxes
+from dkomatch.sources.detection import Sources
+from dkomatch.sources.selection import typical_covariance
+from dkomatch.sources.surfaces import effective_count, penalty, polynomial_terms, smoother
 
 _ROUNDS = 3
 # The radius of a star's core, in σ.
@@ -47,7 +49,7 @@ _LARGEST_STEP = 0.5
 class Cutouts:
     """The stars of one image, each at unit flux, with the model that they share."""
 
-    def __init__(self, frame: Frame, stars: Sources, radius: int, half: int) -> None:
+    def __init__(self, frame: Image, stars: Sources, radius: int, half: int) -> None:
         self.frame, self.side = frame, 2 * half + 1
         self.covariance = typical_covariance(stars)
         self.centres = np.round(stars['position'])
@@ -62,7 +64,7 @@ class Cutouts:
         self.sky_zone = np.hypot(*pixel_offsets((self.side, self.side))) > radius
         wide_enough = self.covariance * max(1, _LEAST_CORE_VARIANCE / self.covariance.trace())
         self.core = squared_radius(wide_enough, np.zeros((1, 2)), self.side)[0] < _CORE_RADIUS**2
-        raw = frame.cutouts(self.centres, half)
+        raw = np.stack(read_boxes(frame, [Box.around(x, y, half) for x, y in self.centres]))
         self.valid = np.isfinite(raw)
         sky, self.sky_noise = fit_sky(raw, self.sky_zone)
         self.data = (np.nan_to_num(raw - sky) / _planes(self.fluxes)).astype(np.float32)

@@ -6,15 +6,13 @@ import numpy as np
 
 from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.grid import cell_centres
-from dkomatch.psf.epsf.alignment import catalog_offset
-from dkomatch.psf.epsf.detection import BRIGHT_SNR, Sources
-from dkomatch.psf.epsf.frame import Frame
+from dkomatch.image.image import Image
 from dkomatch.psf.epsf.results import describe_rejected, describe_stars
 from dkomatch.psf.epsf.stacks import Stack
 from dkomatch.psf.epsf.variation import cell_numbers, field_variation
+from dkomatch.sources.crossmatch import MAX_OFFSET, catalog_offset
+from dkomatch.sources.detection import BRIGHT_SNR, Sources
 
-#: Kernels take up an offset of this many pixels; frames further apart must be aligned.
-MAX_OFFSET = 2.0
 # Room for the error of the measured offset.
 _OFFSET_SLACK = 0.2
 _FEW_STARS = 5
@@ -29,7 +27,7 @@ _MAX_VARIATION = 0.05
 _OWN_PSF = 'give a PSF of your own (--psf on the command line)'
 
 
-def check_alignment(frames: Sequence[Frame], catalogs: Sequence[Sources]) -> None:
+def check_alignment(frames: Sequence[Image], catalogs: Sequence[Sources]) -> None:
     """Refuse frames whose stars are not on the same pixels."""
     for frame, sources in zip(frames[1:], catalogs[1:], strict=True):
         offset = catalog_offset(catalogs[0], sources)
@@ -42,7 +40,7 @@ def check_alignment(frames: Sequence[Frame], catalogs: Sequence[Sources]) -> Non
             )
 
 
-def no_star_error(frames: Sequence[Frame], rejected: Mapping[str, int]) -> ValueError:
+def no_star_error(frames: Sequence[Image], rejected: Mapping[str, int]) -> ValueError:
     """Return the error for frames without a usable star."""
     names = _join([frame.name for frame in frames])
     found = f'left out: {describe_rejected(rejected)}' if rejected else 'no source was detected'

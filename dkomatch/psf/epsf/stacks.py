@@ -11,11 +11,11 @@ from astropy.units import Quantity
 from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import middle
 from dkomatch.core.types import BoolArray, FloatArray, Shape
+from dkomatch.image.image import Image
 from dkomatch.psf.epsf.cutouts import Cutouts
-from dkomatch.psf.epsf.detection import Sources
-from dkomatch.psf.epsf.frame import Frame
-from dkomatch.psf.epsf.selection import typical_covariance
 from dkomatch.psf.epsf.wings import quieten_wings
+from dkomatch.sources.detection import Sources
+from dkomatch.sources.selection import typical_covariance
 
 _LEAST_RADIUS = 12
 # The wings reach this many FWHM beyond the core, but defocus widens only the core.
@@ -104,7 +104,7 @@ def choose_radii(stars: Sequence[Sources], size: int | None) -> Radii:
 
 
 def make_stacks(
-    frames: Sequence[Frame], stars: Sequence[Sources], radii: Radii
+    frames: Sequence[Image], stars: Sequence[Sources], radii: Radii
 ) -> tuple[list[Stack], Counter[str]]:
     """Return a stack for each frame, or none if no star is left; also count the stars dropped."""
     images = [Cutouts(*pair, radii.sky, radii.cutout) for pair in zip(frames, stars, strict=True)]
@@ -120,7 +120,7 @@ def make_stacks(
     weights = 1 / np.mean([image.relative_variance() for image in images], axis=0)
     positions = np.mean([image.positions for image in images], axis=0)
     # The images share their pixels. Headers that differ must not have the ePSFs resampled.
-    scale = next((one for frame in frames if (one := frame.pixel_scale()) is not None), None)
+    scale = next((frame.pixel_scale for frame in frames if frame.pixel_scale is not None), None)
     shape = (2 * radii.stamp + 1,) * 2
     stacks = [
         Stack(

@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from dkomatch.core.types import FloatArray, Shape
-from dkomatch.psf.epsf.detection import SMOOTHING
 from dkomatch.psf.epsf.stacks import Stack
-from dkomatch.psf.epsf.surfaces import effective_count, polynomial_terms, shape_vectors, smoother
+from dkomatch.sources.detection import SMOOTHING
+from dkomatch.sources.surfaces import effective_count, polynomial_terms, shape_vectors, smoother
 
 # The σ, in cells, of the Gaussian that weighs the stars about a position.
 _REACH = 0.5

@@ -8,10 +8,10 @@ import numpy as np
 from astropy.io import fits
 
 from dkomatch.core.config import check_limit
-from dkomatch.core.fits_files import reading
-from dkomatch.core.headers import header_number, header_value
 from dkomatch.core.settings import check_integer
 from dkomatch.core.types import FloatArray, Shape
+from dkomatch.io.fits_files import reading
+from dkomatch.io.headers import header_number, header_value
 
 
 @dataclass(frozen=True)

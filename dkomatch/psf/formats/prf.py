@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dkomatch.core.headers import header_number
 from dkomatch.core.types import Shape
+from dkomatch.io.headers import header_number
 from dkomatch.psf.formats.base import Reader, is_image_with
 
 

@@ -11,9 +11,9 @@ from astropy.io import fits
 
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import PSFWarning, warn
-from dkomatch.core.fits_files import reading
-from dkomatch.core.headers import header_value
 from dkomatch.core.types import FloatArray, Shape
+from dkomatch.io.fits_files import reading
+from dkomatch.io.headers import header_value
 from dkomatch.psf.formats.base import Reader, Variation
 
 # PSFEx's own bounds.

@@ -13,7 +13,7 @@ from typing import Any, Literal
 from astropy.utils.exceptions import AstropyUserWarning
 
 from dkomatch.core.config import conf
-from dkomatch.core.outputs import check_outputs
+from dkomatch.io.outputs import check_outputs
 from dkomatch.workflows.batch.manifest import Job
 from dkomatch.workflows.batch.record import RECORD_NAME, Record, fingerprint, relative, stamp
 from dkomatch.workflows.match import REPORT_NAME, match_files

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
-from dkomatch.core.fits_files import split_hdu
+from dkomatch.io.fits_files import split_hdu
+from dkomatch.io.spreadsheet import read_sheet
 from dkomatch.workflows.batch.columns import (
     COMMENT,
     OPTIONS,
@@ -20,7 +21,6 @@ from dkomatch.workflows.batch.columns import (
     parse_header,
     parse_option,
 )
-from dkomatch.workflows.batch.sheet import read_sheet
 from dkomatch.workflows.match import output_paths
 from dkomatch.workflows.recipe import Recipe
 

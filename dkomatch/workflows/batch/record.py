@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dkomatch.core.outputs import atomic_output
+from dkomatch.io.outputs import atomic_output
 from dkomatch.psf.model import PSF
 from dkomatch.workflows.batch.manifest import Job
 

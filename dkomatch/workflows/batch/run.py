@@ -9,7 +9,7 @@ from astropy.table import Table
 from tqdm import tqdm
 
 from dkomatch.core.settings import check_choice, check_integer, check_number
-from dkomatch.core.types import PathLike
+from dkomatch.core.types import PathLike, is_path
 from dkomatch.matchers.registry import matcher_names
 from dkomatch.psf.model import PSF
 from dkomatch.psf.prepare import as_psf
@@ -18,7 +18,6 @@ from dkomatch.workflows.batch.job import Outcome, check_folder, clean_up, failur
 from dkomatch.workflows.batch.manifest import Job, read_manifest
 from dkomatch.workflows.batch.record import Record
 from dkomatch.workflows.batch.summary import check_summary, summary_path, write_summary
-from dkomatch.workflows.recipe import is_path
 
 
 def match_batch(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from dkomatch.core.outputs import atomic_output, check_outputs
+from dkomatch.io.outputs import atomic_output, check_outputs
+from dkomatch.io.spreadsheet import as_text
 from dkomatch.workflows.batch.job import Outcome
 from dkomatch.workflows.batch.manifest import Job
-from dkomatch.workflows.batch.sheet import as_text
 
 _QUALITY = (
     *('mismatch', 'noise_floor', 'broadening', 'delta_ee'),

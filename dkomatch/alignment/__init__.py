@@ -1,0 +1,1 @@
+"""Putting images on one pixel grid. Private."""

@@ -1,0 +1,1 @@
+"""The one type of image that every layer works on. Private."""

@@ -1,0 +1,1 @@
+"""Files, HDUs and astropy types as images, and back. Private."""

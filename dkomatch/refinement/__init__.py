@@ -1,0 +1,1 @@
+"""PSFs fitted to the images' pixels. Private."""

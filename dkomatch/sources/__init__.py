@@ -1,0 +1,1 @@
+"""Background, detection, shapes and cross-matching. Private."""

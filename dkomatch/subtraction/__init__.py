@@ -1,0 +1,1 @@
+"""Flux scale, sky, noise, whitening and score of a difference. Private."""

@@ -1,1 +1,0 @@
-"""Putting images on common pixels."""

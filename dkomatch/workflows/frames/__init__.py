@@ -1,1 +1,0 @@
-"""Images that are read piece by piece, and what is measured on them."""

@@ -1,0 +1,157 @@
+import sys
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.nddata import CCDData, NDData, StdDevUncertainty
+from astropy.wcs import WCS, Sip
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dkomatch import align_images
+from dkomatch.alignment.interpolation import resample_psf
+from dkomatch.core.moments import adaptive_moments
+from tests.workflows.scenes import (
+    FLUXES,
+    POSITIONS,
+    SHAPE,
+    draw,
+    make_wcs,
+    psf_of,
+    residual,
+    star_stamps,
+)
+
+ROUND = np.eye(2) * 3
+WCS_OF_REFERENCE = make_wcs()
+REFERENCE = CCDData(draw(ROUND, noise=0.1), wcs=WCS_OF_REFERENCE, unit='adu')
+
+
+def observe(wcs, shape, *, unit='adu', stated=None, noise=0.1):
+    """The reference's stars on other pixels, under a WCS that may be wrong."""
+    ratio = (WCS_OF_REFERENCE.proj_plane_pixel_area() / wcs.proj_plane_pixel_area()).value
+    positions = np.column_stack(wcs.world_to_pixel(WCS_OF_REFERENCE.pixel_to_world(*POSITIONS.T)))
+    data = draw(ROUND * ratio, positions, shape=shape, sky=100 / ratio, noise=noise, seed=4)
+    return CCDData(data * (1 if unit == 'adu' else ratio), wcs=stated or wcs, unit=unit)
+
+
+def with_sip(wcs):
+    wcs.wcs.ctype = ['RA---TAN-SIP', 'DEC--TAN-SIP']
+    a, b = np.zeros((2, 3, 3))
+    a[2, 0], b[1, 1] = 2e-4, -1e-4
+    wcs.sip = Sip(a, b, None, None, wcs.wcs.crpix)
+    return wcs
+
+
+@pytest.mark.parametrize(
+    ('unit', 'arcsec', 'degrees'),
+    [
+        ('adu', 0.3, 20),
+        ('adu', 0.4, 0),
+        ('adu', 0.12, 45),
+        ('MJy/sr', 0.12, 45),
+        ('electron / (s arcsec2)', 0.4, 0),
+    ],
+)
+def test_flux_and_sky_hold_across_scales(unit, arcsec, degrees):
+    shape = (int(75 / arcsec),) * 2
+    (aligned,) = align_images(
+        REFERENCE, observe(make_wcs(arcsec, degrees, shape), shape, unit=unit)
+    )
+    assert_allclose((star_stamps(aligned.data) - 100).sum(axis=(1, 2)), FLUXES, rtol=3e-3)
+    assert np.median(aligned.data[:10]) == pytest.approx(100, abs=0.05)
+    assert residual(REFERENCE.data, aligned.data) < (0.003 if arcsec >= 0.3 else 0.03)
+    assert aligned.unit == unit
+    assert aligned.wcs.wcs.compare(WCS_OF_REFERENCE.wcs)
+
+
+def test_tiles_leave_no_seam_under_distortion(monkeypatch):
+    image = observe(with_sip(make_wcs(0.3, 30, (240, 240))), (240, 240))
+    image.data[100:103, 100] = np.nan
+    (whole,) = align_images(REFERENCE, image)
+    monkeypatch.setattr('dkomatch.alignment.resampling.TILE_SIZE', 64)
+    (tiled,) = align_images(REFERENCE, image)
+    assert_allclose(tiled.data, whole.data, atol=0.02)
+    assert np.nanmax(np.abs(whole.data - REFERENCE.data)) < 0.02 * REFERENCE.data.max()
+
+
+def test_bad_and_uncovered_pixels_are_flagged_and_do_not_spread():
+    image = CCDData(np.full(SHAPE, 7, 'f4'), wcs=make_wcs(offset=(-20.5, 0)), unit='adu')
+    image.mask = np.zeros(SHAPE, bool)
+    image.data[50, 50], image.data[80, 80], image.mask[80, 80] = np.nan, 1e9, True
+    (aligned,) = align_images(REFERENCE, image)
+    expected = np.zeros(SHAPE, bool)
+    expected[50, 70:72] = expected[80, 100:102] = True
+    assert aligned.mask[:, :20].all()
+    assert_array_equal(aligned.mask[:, 21:], expected[:, 21:])
+    assert_array_equal(np.isnan(aligned.data), aligned.mask)
+    assert_allclose(aligned.data[~aligned.mask], 7, rtol=1e-6)
+    assert aligned.dtype == 'f4'
+
+
+@pytest.mark.parametrize(('arcsec', 'degrees'), [(0.3, 0), (0.3, 30), (0.6, 10), (0.13, 10)])
+def test_the_uncertainty_is_that_of_the_resampled_noise(arcsec, degrees):
+    shape = (int(75 / arcsec),) * 2
+    noise = np.random.default_rng(0).normal(0, 2, shape)
+    wcs = make_wcs(arcsec, degrees, shape, offset=(0.5, 0.5))
+    image = NDData(noise, wcs=wcs, uncertainty=StdDevUncertainty(np.full(shape, 2.0)))
+    (aligned,) = align_images(REFERENCE, image)
+    assert np.nanstd(aligned.data / aligned.uncertainty.array) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize('mirrored', [False, True])
+def test_stars_align_arrays_without_a_wcs(mirrored):
+    image = observe(make_wcs(0.33, 75, (260, 260)), (260, 260)).data
+    (aligned,) = align_images(REFERENCE.data, image[::-1] if mirrored else image)
+    assert residual(REFERENCE.data, aligned) < 0.01
+
+
+@pytest.mark.parametrize('error', [{'offset': (0.8, 0)}, {'offset': (9, -4)}, {'degrees': 100}])
+def test_stars_correct_a_wrong_wcs(error):
+    image = observe(make_wcs(), SHAPE, stated=make_wcs(**error))
+    assert residual(REFERENCE.data, align_images(REFERENCE, image)[0].data) < 0.005
+
+
+def test_stars_overrule_a_wcs_that_points_elsewhere():
+    image = observe(make_wcs(offset=(4, 4)), SHAPE, stated=make_wcs(offset=(5000, 0)))
+    assert residual(REFERENCE.data, align_images(REFERENCE, image)[0].data) < 0.005
+
+
+def test_an_hdu_gets_the_wcs_of_the_reference():
+    image = observe(with_sip(make_wcs(0.4, 10)), SHAPE)
+    hdu = fits.ImageHDU(image.data, image.wcs.to_header(relax=True), name='SCI')
+    (aligned,) = align_images(REFERENCE, hdu)
+    assert aligned.name == 'SCI'
+    assert WCS(aligned.header).sip is None
+    assert_allclose(
+        WCS(aligned.header).calc_footprint(), WCS_OF_REFERENCE.calc_footprint(axes=SHAPE[::-1])
+    )
+
+
+def test_an_aligned_image_is_not_resampled():
+    image = observe(make_wcs(), SHAPE)
+    assert align_images(REFERENCE, image)[0] is image
+    assert align_images(REFERENCE.data, image.data)[0] is image.data
+
+
+def test_unrelated_fields_are_refused():
+    image = draw(ROUND, np.random.default_rng(5).uniform(10, 140, POSITIONS.shape))
+    with pytest.raises(ValueError, match='Cannot align image1 with reference'):
+        align_images(REFERENCE, image)
+    with pytest.raises(ValueError, match='do not overlap'):
+        align_images(REFERENCE, NDData(image, wcs=make_wcs(offset=(5000, 0))))
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, 'reproject', None)
+    with pytest.raises(ImportError, match="'align' extra"):
+        align_images(REFERENCE, observe(make_wcs(offset=(4, 4)), SHAPE))
+
+
+def test_a_psf_is_turned_scaled_and_blurred_by_the_new_pixel():
+    covariance, jacobian = np.diag([20.0, 9.0]), 2.5 * np.array([[0.8, -0.6], [0.6, 0.8]])
+    moments = adaptive_moments(resample_psf(psf_of(covariance, 51), jacobian))
+    inverse = np.linalg.inv(jacobian)
+    assert_allclose(
+        moments.covariance, inverse @ covariance @ inverse.T + np.eye(2) / 12, atol=0.02
+    )
+    assert_allclose(moments.centre, 0, atol=1e-3)
