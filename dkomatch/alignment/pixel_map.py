@@ -1,6 +1,5 @@
 """Where the pixels of one frame lie in another."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from astropy.wcs import WCS
 from astropy.wcs.utils import pixel_to_pixel
 
+from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 
@@ -75,8 +75,7 @@ def inside(points: FloatArray, region: Box) -> FloatArray:
 def _convert(start: Any, end: Any, points: FloatArray) -> FloatArray:
     if not len(points):
         return points
-    with warnings.catch_warnings():
-        warnings.simplefilter('ignore')
+    with ignoring_warnings():
         there = np.column_stack(pixel_to_pixel(start, end, *points.T))
         back = np.column_stack(pixel_to_pixel(end, start, *there.T))
     there[~(np.linalg.norm(back - points, axis=1) < _ROUND_TRIP_ERROR)] = np.nan

@@ -1,7 +1,6 @@
 """Putting a frame on the pixels of another, tile by tile."""
 
 import re
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,7 @@ from scipy import ndimage
 
 from dkomatch.alignment.interpolation import SPLINE_ORDER, footprint, resample_noise
 from dkomatch.alignment.pixel_map import PixelMap, inside, lattice
-from dkomatch.core.errors import import_extra
+from dkomatch.core.errors import ignoring_warnings, import_extra
 from dkomatch.core.progress import progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
@@ -163,8 +162,7 @@ class Resampling:
         source, target = self.pixel_map.source, self.pixel_map.target
         shape = (*planes.shape[:-2], *tile.shape)
         may_diverge = np.isnan(self.pixel_map.to_source(lattice(tile, _LATTICE))).any()
-        with warnings.catch_warnings():
-            warnings.filterwarnings('ignore', '.*all_world2pix|.*distortion')
+        with ignoring_warnings(message='.*all_world2pix|.*distortion'):
             return reproject.reproject_interp(
                 (planes, source[tuple(region)]),
                 target[tuple(tile)],

@@ -2,10 +2,16 @@
 
 import importlib
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 from astropy.utils.exceptions import AstropyUserWarning
+
+# catch_warnings swaps the filters of the whole process, so two threads in it would mix them up.
+_FILTERS_LOCK = threading.RLock()
 
 
 class PSFWarning(AstropyUserWarning):
@@ -26,6 +32,15 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get('__name__', '').startswith('dkomatch.'):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring_warnings(*categories: type[Warning], message: str = '') -> Iterator[None]:
+    """Ignore a library's warnings, by default all, and leave the filters as they were."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        for category in categories or (Warning,):
+            warnings.filterwarnings('ignore', message, category)
+        yield
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

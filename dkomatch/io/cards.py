@@ -2,13 +2,13 @@
 
 import re
 import textwrap
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from astropy.io import fits
 
+from dkomatch.core.errors import ignoring_warnings
 from dkomatch.io.headers import header_text
 
 BLOCK = 2880
@@ -52,8 +52,7 @@ class Cards:
     @classmethod
     def of(cls, header: fits.Header) -> 'Cards':
         """Take the cards of a header that has no text of its own in a file."""
-        with warnings.catch_warnings():
-            warnings.simplefilter('ignore', fits.verify.VerifyWarning)
+        with ignoring_warnings(fits.verify.VerifyWarning):
             return cls.parse(header.tostring())
 
     def only(self, pattern: str) -> 'Cards':

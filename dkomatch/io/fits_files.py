@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.types import PathLike
 from dkomatch.io.fits_structure import count_hdus
 
@@ -64,9 +64,7 @@ def open_fits(path: PathLike, **options: Any) -> Iterator[fits.HDUList]:
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Quieten astropy's remarks on a file, and turn its failures into one line that names it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter('ignore', AstropyWarning)
-        warnings.simplefilter('ignore', RuntimeWarning)
+    with ignoring_warnings(AstropyWarning, RuntimeWarning):
         try:
             yield
         except Exception as error:  # astropy fails in many ways on a damaged file

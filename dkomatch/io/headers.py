@@ -2,11 +2,12 @@
 
 import math
 import re
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 from astropy.io import fits
+
+from dkomatch.core.errors import ignoring_warnings
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -45,7 +46,7 @@ def header_text(text: str) -> str:
 def header_value(header: fits.Header, key: str) -> Any:
     """Return a keyword's value, or None if it is absent or unreadable."""
     try:
-        with warnings.catch_warnings(action='ignore', category=fits.verify.VerifyWarning):
+        with ignoring_warnings(fits.verify.VerifyWarning):
             return header.get(key)
     except (fits.VerifyError, ValueError):
         return None
@@ -72,8 +73,7 @@ def celestial_wcs(header: fits.Header | None) -> 'WCS | None':
     for pattern in ('CPDIS*', 'CPERR*', 'DP1*', 'DP2*', 'D2IM*', 'AXISCORR'):
         for key in set(header[pattern] if '*' in pattern else [pattern]):
             header.remove(key, ignore_missing=True, remove_all=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter('ignore')
+    with ignoring_warnings():
         try:
             wcs = WCS(header, naxis=2)
             wcs.wcs.set()

@@ -2,8 +2,8 @@
 
 import os
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from dkomatch.core.types import PathLike
@@ -51,3 +51,16 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
         temporary.replace(final)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def write_together(paths: Sequence[Path]) -> Iterator[dict[Path, Path]]:
+    """
+    Give a temporary name for each of ``paths``, which all get theirs if the block succeeds.
+
+    The last gets its name last, and loses it first, so that it marks a finished job.
+    """
+    with ExitStack() as stack:
+        # The stack unwinds backwards.
+        yield {path: stack.enter_context(atomic_output(path)) for path in reversed(paths)}
+        paths[-1].unlink(missing_ok=True)

@@ -242,6 +242,15 @@ class PSF:
         return float(centre[0]), float(centre[1])
 
 
+class MeasuredPSF(PSF):
+    """
+    A PSF that was measured on its image, at star positions that several images may share.
+
+    Its offset from the middle is then that of its image against the others, and says nothing of
+    where a star lies on the sky. So the WCS must move with the stars when kernels take it out.
+    """
+
+
 class _AngularProfile(PSF):
     """A finely drawn profile whose width is an angle, so that it has no pixels of its own."""
 

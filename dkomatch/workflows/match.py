@@ -1,7 +1,6 @@
 """The whole job on files: FITS images in, PSF-matched FITS images out."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from dkomatch.image.box import Box
 from dkomatch.io.image_file import ImageFile
 from dkomatch.io.inputs import Weights, check_inputs, distinct_stems, open_images
 from dkomatch.io.matched_file import write_matched
-from dkomatch.io.outputs import atomic_output, check_outputs
+from dkomatch.io.outputs import check_outputs, write_together
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.plots.report import plot_report
 from dkomatch.workflows.matching import Match, match_frames
@@ -137,9 +136,7 @@ def match_files(
 
     files = open_images(images, weights, bad_bits)
     match = match_frames([file.image() for file in files], recipe)
-    with ExitStack() as stack:
-        # The stack unwinds backwards, so the report is renamed last.
-        partial = {path: stack.enter_context(atomic_output(path)) for path in reversed(outputs)}
+    with write_together(outputs) as partial:
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
             names = [partial[path] for path in paths]
             plan = match.plans[index]
@@ -154,7 +151,6 @@ def match_files(
         if folder / KERNELS_NAME in partial:
             match.matcher.write(partial[folder / KERNELS_NAME])
         _draw_report(match, partial[folder / REPORT_NAME])
-        (folder / REPORT_NAME).unlink(missing_ok=True)
     return MatchResult(
         match.matcher, tuple(paths[0] for paths in image_paths), _notes(files, match)
     )

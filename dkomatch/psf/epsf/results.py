@@ -10,10 +10,10 @@ from dkomatch.core.types import FloatArray
 from dkomatch.psf.epsf.stacks import Stack
 from dkomatch.psf.epsf.variation import local_shares
 from dkomatch.psf.field import PSFField
-from dkomatch.psf.model import PSF
+from dkomatch.psf.model import PSF, MeasuredPSF
 
 
-class EPSF(PSF):
+class EPSF(MeasuredPSF):
     """
     An effective PSF, with the stars that it was built from.
 
@@ -74,7 +74,7 @@ class EPSFField(PSFField):
         # No star says how the PSF goes on beyond the frame.
         x, y = np.clip([x, y], 0, np.subtract(self._stack.frame_shape[::-1], 1))
         data, noise, _ = self._stack.combine(local_shares(self._stack, self._grid, x, y))
-        return PSF(
+        return MeasuredPSF(
             data, pixel_scale=self._stack.pixel_scale, oversampling=1, noise=noise, name=self.name
         )
 
