@@ -17,7 +17,8 @@ from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
 from dkomatch.io.cards import WCS_KEYWORDS, Cards
 from dkomatch.io.containers import as_image, as_type_of
-from dkomatch.sources.crossmatch import MAX_OFFSET, find_sources, source_offset
+from dkomatch.sources.crossmatch import MAX_OFFSET, catalog_offset
+from dkomatch.sources.detection import Sources, detect
 
 # The stars correct a WCS that they show to be off by more than this many pixels.
 _WCS_ERROR = 0.25
@@ -65,16 +66,20 @@ def align_images(reference: Any, *images: Any) -> tuple[Any, ...]:
             'align_images needs a reference and at least one image, but got one alone.'
         )
     first = as_image(reference, 'reference')
-    plans = [plan_alignment(as_image(one, f'image{n}'), first) for n, one in enumerate(images, 1)]
+    others = [as_image(one, f'image{n}') for n, one in enumerate(images, 1)]
+    (sources,) = detect([first])
+    plans = [plan_alignment(one, first, *detect([one]), sources) for one in others]
     return tuple(
         image if plan is None else _resampled(image, plan)
         for image, plan in zip(images, plans, strict=True)
     )
 
 
-def plan_alignment(frame: Image, reference: Image) -> Resampling | None:
+def plan_alignment(
+    frame: Image, reference: Image, sources: Sources, reference_sources: Sources
+) -> Resampling | None:
     """Find the way of a frame onto a reference; None if it is there already."""
-    plan = _plan(frame, reference)
+    plan = _plan(frame, reference, sources, reference_sources)
     if not len(plan.overlap):
         raise ValueError(
             f'{frame.name} and {reference.name} do not overlap by their WCS, and share no pattern '
@@ -84,13 +89,15 @@ def plan_alignment(frame: Image, reference: Image) -> Resampling | None:
     return None if is_there and frame.shape == reference.shape else plan
 
 
-def check_registered(first: Image, frame: Image) -> float | None:
+def check_registered(
+    first: Image, frame: Image, first_sources: Sources, sources: Sources
+) -> float | None:
     """Refuse frames whose pixels show other places; return the offset of their stars, if known."""
     pair = f'{first.name} and {frame.name}'
     has_wcs = first.wcs is not None and frame.wcs is not None
     if has_wcs:
         _check_offset(PixelMap(frame.wcs, first.wcs).largest_offset(first.box), 'WCS', pair)
-    offset = source_offset(first, frame)
+    offset = catalog_offset(first_sources, sources)
     if offset is not None:
         _check_offset(offset, 'stars', pair)
     elif not has_wcs and frame.shape != first.shape:
@@ -126,9 +133,11 @@ def _check_offset(offset: float, evidence: str, pair: str) -> None:
         )
 
 
-def _plan(frame: Image, reference: Image) -> Resampling:
+def _plan(
+    frame: Image, reference: Image, sources: Sources, reference_sources: Sources
+) -> Resampling:
     """Go by the WCS where the stars bear it out or cannot tell, and else by the stars."""
-    ours, theirs = find_sources(reference)[0], find_sources(frame)[0]
+    ours, theirs = (one['position'][~one['spike']] for one in (reference_sources, sources))
     by_wcs = None
     if frame.wcs is not None and reference.wcs is not None:
         by_wcs = Resampling(frame, reference, PixelMap(frame.wcs, reference.wcs), 'WCS')

@@ -8,58 +8,145 @@ from dkomatch.cli.psf_options import add_psf_options, read_psf_fields, read_psfs
 
 IMAGE_HELP = "a FITS image; choose an HDU as in 'file.fits[SCI,2]'"
 
-_NO_FILE = '-'
+_LEFT_OUT = '-'
+#: The options that are passed on as they are parsed.
+_PLAIN = (
+    'method',
+    'tolerance',
+    'max_negative_weight',
+    'target',
+    'kernels',
+    'align',
+    'refine',
+    'stamp_size',
+    'stars',
+    'mask',
+    'saturation',
+    'gain',
+    'weights',
+    'max_lost_weight',
+    'bad_bits',
+    'overwrite',
+)
 
 
 def add_image_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that say how images are read and matched."""
     options.add_overwrite_option(parser)
     options.add_method_options(parser)
-    parser.add_argument(
-        '--psf', nargs='+', metavar='FILE', help='the PSF of each image (default: from its stars)'
-    )
+    options.add_negative_weight_option(parser)
     options.add_target_option(parser)
-    parser.add_argument(
-        '--grid',
-        nargs=2,
-        type=options.positive_integer,
-        metavar=('NX', 'NY'),
-        help='fit kernels in this many cells, for PSFs that vary over the field',
-    )
     parser.add_argument('--kernels', metavar='FILE', help='apply saved kernels, in place of a fit')
     parser.add_argument(
         '--align', action='store_true', help='put the other images on the pixels of the first'
     )
-    group = parser.add_argument_group('bad pixels and noise')
-    group.add_argument(
-        '--weights',
-        nargs='+',
-        metavar='FILE',
-        help=f'the weight map of each image, or {_NO_FILE} for an image without one',
-    )
-    group.add_argument(
-        '--bad-bits',
-        type=int,
-        metavar='SUM',
-        help='the bits of a DQ or MASK extension that mark bad pixels (default: all; JWST: 1)',
-    )
-    group.add_argument(
-        '--max-lost-weight',
-        type=float,
-        metavar='SHARE',
-        help='also flag pixels that lost more than this share of their kernel to bad pixels',
+    _add_psf_choices(parser.add_argument_group('PSFs'))
+    _add_pixel_options(
+        parser.add_argument_group(
+            'bad pixels and noise',
+            'Where there is a value for each image, give them in order, with '
+            f'{_LEFT_OUT} for an image that needs none.',
+        )
     )
     add_psf_options(parser)
 
 
 def image_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return those options as arguments of `match_files` or `subtract_files`."""
-    plain = ('method', 'tolerance', 'kernels', 'align', 'max_lost_weight', 'bad_bits', 'overwrite')
     read = read_psf_fields if arguments.grid else read_psfs
-    weights = [None if path == _NO_FILE else path for path in arguments.weights or ()]
-    return {name: getattr(arguments, name) for name in plain} | {
+    return {name: getattr(arguments, name) for name in _PLAIN} | {
         'psfs': read(arguments.psf, arguments) or None,
-        'target': options.parse_target(arguments.target),
         'grid': arguments.grid and tuple(arguments.grid),
-        'weights': weights or None,
     }
+
+
+def _add_psf_choices(group: Any) -> None:
+    group.add_argument(
+        '--psf',
+        nargs='+',
+        metavar='PSF',
+        help='the PSF of each image: a file, gaussian:FWHM, moffat:FWHM[:BETA] or stars (default)',
+    )
+    group.add_argument(
+        '--refine',
+        action=argparse.BooleanOptionalAction,
+        help='fit the PSFs to the pixels (default: those from the stars, where that helps)',
+    )
+    grid = group.add_mutually_exclusive_group()
+    grid.add_argument(
+        '--grid',
+        nargs=2,
+        type=options.positive_integer,
+        metavar=('NX', 'NY'),
+        help='fit kernels in this many cells (default: as the variation of the PSFs calls for)',
+    )
+    grid.add_argument(
+        '--no-grid',
+        dest='grid',
+        action='store_const',
+        const=False,
+        help='use one kernel for each image',
+    )
+    group.add_argument(
+        '--stamp-size',
+        type=options.positive_integer,
+        metavar='PIXELS',
+        help='the odd side of a PSF from the stars (default: about 8 FWHM)',
+    )
+    group.add_argument(
+        '--stars',
+        metavar='TABLE',
+        help='the stars to use, with the columns x and y (0-based), X_IMAGE and Y_IMAGE, or ra '
+        'and dec',
+    )
+
+
+def _add_pixel_options(group: Any) -> None:
+    group.add_argument(
+        '--weights', nargs='+', type=_file, metavar='FILE', help='the weight map of each image'
+    )
+    group.add_argument(
+        '--mask',
+        nargs='+',
+        type=_file,
+        metavar='FILE',
+        help='non-zero at bad pixels; one for all images, or one for each',
+    )
+    group.add_argument(
+        '--saturation',
+        nargs='+',
+        type=_number,
+        metavar='LEVEL',
+        help='the pixel value at which the detector saturates, or inf; one for all images, or one '
+        'for each (default: from the header or the data)',
+    )
+    group.add_argument(
+        '--gain',
+        nargs='+',
+        type=_number,
+        metavar='GAIN',
+        help='electrons per data unit; one for all images, or one for each (default: GAIN)',
+    )
+    group.add_argument(
+        '--bad-bits',
+        type=int,
+        metavar='SUM',
+        help="the bits of a DQ or MASK extension that mark bad pixels (default: the observatory's)",
+    )
+    group.add_argument(
+        '--max-lost-weight',
+        type=float,
+        metavar='FRACTION',
+        help='also flag pixels that lost more than this fraction of their kernel to bad pixels',
+    )
+
+
+def _file(text: str) -> str | None:
+    return None if text == _LEFT_OUT else text
+
+
+def _number(text: str) -> float | None:
+    try:
+        return None if text == _LEFT_OUT else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'must be a number or {_LEFT_OUT}, not {text!r}') from None

@@ -1,19 +1,16 @@
-"""Options that several commands share."""
+"""
+Options that several commands share.
+
+So that ``--help`` comes at once, the modules of this folder import only the standard library until
+their command runs. The tests hold the names below to those of the package.
+"""
 
 import argparse
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from typing import Any
 
-import astropy.units as u
-
-from dkomatch.core.config import conf
-from dkomatch.io.fits_files import split_hdu
-from dkomatch.matchers.registry import matcher_names
-from dkomatch.psf.model import PSF
-from dkomatch.workflows.methods import DEFAULT_METHOD
-
-_LIMITS = tuple(name for name in conf if name.startswith('max_'))
+METHODS = ('dko', 'convex', 'auto', 'photutils', 'pypher', 'tikhonov', 'delta', 'cross')
 
 
 def positive_integer(text: str) -> int:
@@ -34,56 +31,42 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--method`` and ``--tolerance``, for `dkomatch.workflows.methods.make_matcher`."""
     parser.add_argument(
         '--method',
-        choices=matcher_names(),
-        help=f'how kernels are found (default: {DEFAULT_METHOD})',
+        choices=METHODS,
+        help='how kernels are found (default: auto)',
     )
     parser.add_argument(
         '--tolerance',
         type=float,
-        metavar='SHARE',
+        metavar='FRACTION',
         help="the mismatch to aim for, such as 0.01 for 1%% (default: the method's own)",
     )
 
 
 def add_target_option(parser: argparse.ArgumentParser) -> None:
-    """Add ``--target``, for `parse_target`."""
+    """Add ``--target``."""
     parser.add_argument(
         '--target',
         metavar='PSF',
-        help='match to a fixed PSF: gaussian:FWHM, moffat:FWHM, moffat:FWHM:BETA or a file; '
-        'a FWHM is in pixels, or an angle such as 1.2arcsec',
+        help='match to the sharpest round PSF (round), or to a fixed one: gaussian:FWHM, '
+        'moffat:FWHM[:BETA] or a file; a FWHM is in pixels, or an angle such as 1.2arcsec',
     )
 
 
-def parse_target(text: str | None) -> PSF | str | None:
-    """Return the analytic PSF that ``--target`` describes, or else the name of its file."""
-    if text is None or Path(split_hdu(text)[0]).exists():
-        return text
-    profile, *values = text.lower().split(':')
-    if profile == 'gaussian' and len(values) == 1:
-        return PSF.gaussian(_parse_width(values[0]))
-    if profile == 'moffat' and len(values) == 1:
-        return PSF.moffat(_parse_width(values[0]))
-    if profile == 'moffat' and len(values) == 2 and values[1].replace('.', '', 1).isdecimal():
-        return PSF.moffat(_parse_width(values[0]), beta=float(values[1]))
-    raise ValueError(
-        f'--target must be gaussian:FWHM, moffat:FWHM, moffat:FWHM:BETA or a file that exists, '
-        f'but is {text!r}. Try, for example, gaussian:4.5 or moffat:1.2arcsec:3.'
+def add_negative_weight_option(parser: argparse.ArgumentParser) -> None:
+    """Add ``--max-negative-weight``."""
+    parser.add_argument(
+        '--max-negative-weight',
+        type=float,
+        metavar='SUM',
+        help="the largest sum of a kernel's negative values; 0 forbids ringing (default: 0.3)",
     )
 
 
-def _parse_width(text: str) -> float | u.Quantity:
-    """Parse a number of pixels, or an angle."""
-    try:
-        width = u.Quantity(text.removesuffix('px'))
-        if width.unit in (u.dimensionless_unscaled, u.pixel):
-            return float(width.value)
-        return width.to(u.arcsec)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f'The FWHM of --target must be a number of pixels or an angle, such as 4.5 or '
-            f'1.2arcsec, but is {text!r}.'
-        ) from error
+def parse_target(text: str | None) -> Any:
+    """Return the analytic PSF that ``--target`` describes, or else its keyword or its file."""
+    from dkomatch.psf.specification import ROUND, parse_psf
+
+    return parse_psf(text, '--target', ROUND)
 
 
 def add_resource_options(parser: argparse.ArgumentParser) -> None:
@@ -98,21 +81,26 @@ def add_resource_options(parser: argparse.ArgumentParser) -> None:
         action='append',
         default=[],
         metavar='NAME=VALUE',
-        help=f'change a limit on size: {", ".join(_LIMITS)}',
+        help='raise a limit on size, such as max_stamp_size; the error that it causes names it',
     )
 
 
 def _parse_limit(text: str) -> tuple[str, int]:
     """Parse ``NAME=VALUE``."""
+    from dkomatch.core.config import conf
+
+    limits = [name for name in conf if name.startswith('max_')]
     name, _, value = text.partition('=')
-    if name not in _LIMITS:
-        raise argparse.ArgumentTypeError(f'NAME must be one of {", ".join(_LIMITS)}, not {name!r}')
+    if name not in limits:
+        raise argparse.ArgumentTypeError(f'NAME must be one of {", ".join(limits)}, not {name!r}')
     return name, positive_integer(value)
 
 
 @contextmanager
 def resources(arguments: argparse.Namespace) -> Iterator[None]:
     """Apply ``--threads`` and ``--limit`` within the block."""
+    from dkomatch.core.config import conf
+
     threads = [('n_threads', arguments.threads)] if arguments.threads else []
     with ExitStack() as stack:
         for name, value in [*arguments.limit, *threads]:

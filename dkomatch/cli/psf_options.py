@@ -6,12 +6,12 @@ from typing import Any
 
 import astropy.units as u
 
-from dkomatch.core.types import PathLike
+from dkomatch.core.types import PathLike, is_path
 from dkomatch.io.fits_files import parse_hdu
 from dkomatch.psf.checks import check_angle
-from dkomatch.psf.field import PSFField
-from dkomatch.psf.model import KINDS, PSF
+from dkomatch.psf.model import KINDS
 from dkomatch.psf.reading import read_psf, read_psf_field
+from dkomatch.psf.specification import STARS, parse_psf
 
 _LEFT_OUT = '-'
 
@@ -59,14 +59,13 @@ def add_psf_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def read_psfs(paths: Sequence[PathLike] | None, arguments: argparse.Namespace) -> list[PSF]:
+def read_psfs(paths: Sequence[PathLike] | None, arguments: argparse.Namespace) -> list[Any]:
     """Read one PSF from each file. Without files, refuse options that would be ignored."""
-    return [read_psf(path, **options) for path, options in _pair_up(paths or (), arguments)]
+    files = _pair_up(paths or (), arguments)
+    return [_read(read_psf, path, options) for path, options in files]
 
 
-def read_psf_fields(
-    paths: Sequence[PathLike] | None, arguments: argparse.Namespace
-) -> list[PSFField]:
+def read_psf_fields(paths: Sequence[PathLike] | None, arguments: argparse.Namespace) -> list[Any]:
     """Read a field of PSFs from each file."""
     files = _pair_up(paths or (), arguments)
     if any(options.pop('position', None) for _, options in files):
@@ -74,7 +73,13 @@ def read_psf_fields(
             '--psf-position takes the PSF at one place, and --grid takes it at many. '
             'Give only one of them.'
         )
-    return [read_psf_field(path, **options) for path, options in files]
+    return [_read(read_psf_field, path, options) for path, options in files]
+
+
+def _read(reader: Callable[..., Any], path: PathLike, options: dict[str, Any]) -> Any:
+    """Read a file; a profile or the keyword for stars needs no reading."""
+    parsed = parse_psf(path, '--psf', STARS)
+    return reader(path, **options) if is_path(parsed) and parsed != STARS else parsed
 
 
 def _pair_up(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from dkomatch.core.quality import Quality
 from dkomatch.core.types import PathLike, is_path
@@ -60,13 +60,20 @@ def match_files(
     tolerance: float | None = None,
     psfs: Sequence[Any] | None = None,
     target: Any = None,
-    grid: tuple[int, int] | None = None,
+    grid: tuple[int, int] | Literal[False] | None = None,
     kernels: PathLike | BasePSFMatcher | None = None,
     align: bool = False,
     max_lost_weight: float | None = None,
     weights: Sequence[PathLike | None] | None = None,
     bad_bits: int | None = None,
     overwrite: bool = False,
+    refine: bool | None = None,
+    stamp_size: int | None = None,
+    stars: Any = None,
+    mask: Any = None,
+    saturation: float | Sequence[float | None] | None = None,
+    gain: float | Sequence[float | None] | None = None,
+    max_negative_weight: float | None = None,
 ) -> MatchResult:
     """
     Give FITS images one PSF, reading and writing them in strips.
@@ -86,12 +93,15 @@ def match_files(
     tolerance : float, optional
         The mismatch to aim for, in place of the method's own.
     psfs : sequence, optional
-        The PSF of each image, as a file or as anything that `BasePSFMatcher.fit` takes. By default
-        they are built from the stars.
-    target : path-like or PSF, optional
-        A fixed PSF that all images must reach, such as `PSF.gaussian`.
-    grid : (int, int), optional
-        Fit kernels in ``(nx, ny)`` cells, for PSFs that vary over the field.
+        The PSF of each image: a file, anything that `BasePSFMatcher.fit` takes,
+        ``'gaussian:FWHM'``, ``'moffat:FWHM[:BETA]'``, or ``'stars'``, which is the default. A FWHM
+        is in pixels, or an angle such as ``1.2arcsec``.
+    target : path-like, PSF or str, optional
+        A fixed PSF that all images must reach, in the same forms; or ``'round'`` for the sharpest
+        round PSF that all can reach.
+    grid : (int, int) or False, optional
+        Fit kernels in ``(nx, ny)`` cells, for PSFs that vary over the field. By default a grid is
+        chosen where the images show that one PSF does not fit; `False` forbids that.
     kernels : path-like or BasePSFMatcher, optional
         A saved or fitted matcher to apply, in place of a fit.
     align : bool, optional
@@ -107,6 +117,22 @@ def match_files(
         those that the JWST and LSST pipelines set on good pixels.
     overwrite : bool, optional
         Whether to replace outputs that exist. An input is never replaced.
+    refine : bool, optional
+        Whether to fit the PSFs to the images' pixels, as `refine_psfs` does. By default PSFs from
+        the stars are refined where that helps, and given PSFs are used as given.
+    stamp_size : int, optional
+        The odd side of the PSFs that are built from the stars, in pixels.
+    stars : path-like, `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or array, optional
+        The stars to build the PSFs from and to check the result on. A table has the columns ``x``
+        and ``y`` (0-based, in the first image), ``X_IMAGE`` and ``Y_IMAGE`` (1-based), or ``ra``
+        and ``dec``. An array has a row ``(x, y)`` for each star.
+    mask : path-like or array, or a list of them, optional
+        Non-zero at bad pixels: one for all images, or one (or `None`) for each.
+    saturation, gain : float or list of float, optional
+        The pixel value at which the detector saturates, and the electrons per unit of the data,
+        in place of the header's: one for all images, or one (or `None`) for each.
+    max_negative_weight : float, optional
+        The largest sum of a kernel's negative values, in place of the method's own.
 
     Returns
     -------
@@ -126,6 +152,13 @@ def match_files(
         kernels=kernels,
         align=align,
         max_lost_weight=max_lost_weight,
+        refine=refine,
+        stamp_size=stamp_size,
+        stars=stars,
+        mask=mask,
+        saturation=saturation,
+        gain=gain,
+        max_negative_weight=max_negative_weight,
     )
     inputs = check_inputs(images, weights, bad_bits)
     recipe.check(len(images))
@@ -135,7 +168,7 @@ def match_files(
     check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
 
     files = open_images(images, weights, bad_bits)
-    match = match_frames([file.image() for file in files], recipe)
+    match = match_frames(recipe.apply_to([file.image() for file in files]), recipe)
     with write_together(outputs) as partial:
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
             names = [partial[path] for path in paths]
@@ -146,7 +179,7 @@ def match_files(
                 match.record(index),
                 names,
                 regrid=plan.new_cards if plan else None,
-                adds_flags=max_lost_weight is not None,
+                adds_flags=max_lost_weight is not None or mask is not None,
             )
         if folder / KERNELS_NAME in partial:
             match.matcher.write(partial[folder / KERNELS_NAME])

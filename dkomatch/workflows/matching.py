@@ -7,23 +7,16 @@ from typing import Any
 from dkomatch.alignment.align import check_registered, plan_alignment, warn_of_offsets
 from dkomatch.alignment.resampling import Resampling
 from dkomatch.convolution.apply import check_kernel_applies, convolved
-from dkomatch.core.grid import check_grid
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.image import Image
 from dkomatch.io.cards import Cards
 from dkomatch.io.matched_file import record_cards
+from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.storage import read_matcher
 from dkomatch.matchers.varying import SpatiallyVaryingMatcher
-from dkomatch.sources.crossmatch import find_sources
-from dkomatch.workflows.methods import make_matcher
-from dkomatch.workflows.psfs import (
-    FramePSFs,
-    load_psfs,
-    place_psfs,
-    place_target,
-    psfs_from_stars,
-)
+from dkomatch.sources.detection import Sources, detect
+from dkomatch.workflows.psfs import ImagePSFs, estimate_psfs, load_psfs, place_target
 from dkomatch.workflows.recipe import Recipe
 
 
@@ -39,11 +32,16 @@ class Match:
     matched: list[Image]
     #: What was done and assumed, a sentence or two each.
     notes: list[str]
-    psf_stars: FloatArray | None
+    #: The sources of each of ``frames``.
+    catalogs: list[Sources]
+    #: What the kernels were fitted to; None for saved kernels.
+    psfs: ImagePSFs | None
 
     def stars(self) -> FloatArray:
         """Return the ``(x, y)`` of the PSF stars, or else of any sources, brightest first."""
-        return find_sources(self.frames[0])[0] if self.psf_stars is None else self.psf_stars
+        if self.psfs is not None and self.psfs.stars is not None:
+            return self.psfs.stars
+        return self.catalogs[0]['position'][~self.catalogs[0]['spike']]
 
     def record(self, index: int) -> Cards:
         """Return the cards that say what was done to a frame."""
@@ -59,27 +57,44 @@ class Match:
 
 
 def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool = False) -> Match:
-    """Align the frames or check that they are aligned, and fit or read their kernels."""
+    """
+    Align the images or check that they are aligned, and fit or read their kernels.
+
+    Parameters
+    ----------
+    originals : sequence of Image
+        The inputs, after `Recipe.apply_to`.
+    recipe : Recipe
+        The options.
+    same_shape : bool
+        Whether to refuse images whose shapes differ, unless they are to be aligned.
+    """
     # Files that cannot be read are found out before the long work.
     matcher = _saved_matcher(recipe, len(originals))
-    target = None if recipe.target is None else place_target(recipe.target, originals[0])
-    given = None
-    if recipe.psfs is not None:
-        given = load_psfs(recipe.psfs, originals, as_fields=recipe.grid is not None)
+    target, target_notes = place_target(recipe, originals[0])
+    given = load_psfs(recipe, originals)
+    stars = None if recipe.stars is None else star_positions(recipe.stars, originals[0])
 
-    frames, plans, offsets = _on_common_pixels(
-        originals, recipe, same_shape or recipe.grid is not None
-    )
-    notes, stars = [plan.describe() for plan in plans if plan], None
+    if recipe.align:
+        frames, plans = _align(originals)
+    else:
+        frames, plans = list(originals), [None] * len(originals)
+        if same_shape or recipe.given_grid:
+            _check_shapes(frames)
+    catalogs = detect(frames, recipe.given_grid or (1, 1))
+    offsets = [
+        0.0 if recipe.align else check_registered(frames[0], frame, catalogs[0], sources)
+        for frame, sources in zip(frames[1:], catalogs[1:], strict=True)
+    ]
+    notes, psfs = [plan.describe() for plan in plans if plan], None
     if matcher is None:
-        psfs = (
-            psfs_from_stars(frames, recipe.grid)
-            if given is None
-            else place_psfs(given, originals, plans)
-        )
-        matcher = _fit(recipe, frames, psfs, None if target is None else target[0])
-        notes, stars = [*notes, *psfs.notes, *(target or ())[1:]], psfs.stars
-    if stars is None:
+        psfs = estimate_psfs(recipe, given, originals, plans, frames, catalogs, stars)
+        matcher = _fit(recipe, frames, psfs, target)
+        notes += [*psfs.notes, *target_notes]
+    else:
+        pairs = zip(frames, matcher.psf_names_, strict=True)
+        notes += [f'{frame.name}: given the kernel fitted for {name}.' for frame, name in pairs]
+    if psfs is None or psfs.stars is None:
         warn_of_offsets(frames, offsets, matcher.shifts_)
 
     matched = []
@@ -87,10 +102,7 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
         matcher._check_pixel_scale(frame.wcs, frame.name)
         check_kernel_applies(operator, frame)
         matched.append(convolved(frame, operator, recipe.max_lost_weight))
-    if recipe.kernels is not None:
-        pairs = zip(frames, matcher.psf_names_, strict=True)
-        notes += [f'{frame.name}: given the kernel fitted for {name}.' for frame, name in pairs]
-    return Match(matcher, frames, plans, matched, notes, stars)
+    return Match(matcher, frames, plans, matched, notes, catalogs, psfs)
 
 
 def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
@@ -111,29 +123,28 @@ def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
     return matcher
 
 
-def _on_common_pixels(
-    frames: Sequence[Image], recipe: Recipe, same_shape: bool
-) -> tuple[list[Image], list[Resampling | None], list[float | None]]:
-    """Return the frames, how they were resampled, and how far the others lie from the first."""
-    first, *others = frames
-    if recipe.align:
-        plans = [None, *(plan_alignment(frame, first) for frame in others)]
-        aligned = [plan.run() if plan else one for one, plan in zip(frames, plans, strict=True)]
-        return aligned, plans, [0.0] * len(others)
-    for frame in others:
-        if same_shape and frame.shape != first.shape:
+def _align(images: Sequence[Image]) -> tuple[list[Image], list[Resampling | None]]:
+    """Return the images on the pixels of the first, and how each was resampled."""
+    first, *others = images
+    (sources,) = detect([first])
+    plans = [None, *(plan_alignment(one, first, *detect([one]), sources) for one in others)]
+    return [plan.run() if plan else one for one, plan in zip(images, plans, strict=True)], plans
+
+
+def _check_shapes(images: Sequence[Image]) -> None:
+    first, *others = images
+    for image in others:
+        if image.shape != first.shape:
             raise ValueError(
-                f'{frame.name} must have the shape of {first.name}, {first.shape}, but has '
-                f'{frame.shape}. Put them on the same pixels with --align (align=True in Python).'
+                f'{image.name} must have the shape of {first.name}, {first.shape}, but has '
+                f'{image.shape}. Put them on the same pixels with --align (align=True in Python).'
             )
-    return list(frames), [None] * len(frames), [check_registered(first, one) for one in others]
 
 
-def _fit(recipe: Recipe, frames: list[Image], psfs: FramePSFs, target: Any) -> BasePSFMatcher:
-    matcher = make_matcher(recipe.method, recipe.tolerance)
-    if recipe.grid is not None:
-        matcher = SpatiallyVaryingMatcher(matcher, check_grid(recipe.grid))
-    scales = [frame.pixel_scale for frame in frames]
-    scale = next((scale for scale in scales if scale is not None), None)
+def _fit(recipe: Recipe, frames: list[Image], psfs: ImagePSFs, target: Any) -> BasePSFMatcher:
+    matcher = recipe.new_matcher()
+    if psfs.grid is not None:
+        matcher = SpatiallyVaryingMatcher(matcher, psfs.grid)
+    scale = next((one.pixel_scale for one in frames if one.pixel_scale is not None), None)
     names = [frame.name for frame in frames]
     return matcher.fit(*psfs.psfs, target=target, pixel_scale=scale, names=names)

@@ -185,7 +185,7 @@ def subtract_frames(
 ) -> Difference:
     """Match two frames, and measure what was not given."""
     # The sky's noise is measured first, before anything smooths it.
-    noisy, noise_notes = zip(*map(with_noise_model, frames), strict=True)
+    noisy, noise_notes = zip(*map(with_noise_model, recipe.apply_to(frames)), strict=True)
     match = match_frames(noisy, recipe, same_shape=True)
     notes = [*noise_notes[0], *noise_notes[1]]
     psf, matched = match.matcher.matched_psf_, match.matched

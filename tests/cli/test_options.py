@@ -26,8 +26,8 @@ def test_a_file_is_passed_on(tmp_path):
 
 
 @pytest.mark.parametrize(
-    'text', ['airy:3', 'gaussian', 'gaussian:wide', 'gaussian:3kg', 'moffat:3:x', 'no.fits']
+    'text', ['airy:3', 'gaussian', 'gaussian:wide', 'gaussian:3kg', 'moffat:3:x']
 )
 def test_other_targets_are_refused(text):
-    with pytest.raises(ValueError, match='--target must be'):
+    with pytest.raises(ValueError, match='--target (must be|is)'):
         parse_target(text)

@@ -10,7 +10,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from dkomatch import PSF, ImageWarning, MatchWarning, PSFWarning, match_files, read_matcher
+from dkomatch.io.containers import as_image
 from dkomatch.io.inputs import distinct_stems
+from dkomatch.sources.detection import detect
 from tests.workflows.scenes import (
     COVARIANCES,
     FLUXES,
@@ -102,7 +104,8 @@ def test_memory_does_not_grow_with_the_frame(tmp_path, matcher, monkeypatch):
     paths = [write(tmp_path / name, image) for name in ('a.fits', 'b.fits')]
     monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', 2**17)
     monkeypatch.setattr('dkomatch.io.fits_writer._CHUNK_BYTES', 2**19)
-    monkeypatch.setattr('dkomatch.alignment.align.source_offset', lambda *frames: 0)
+    none = detect([as_image(np.zeros((9, 9)), 'blank')])
+    monkeypatch.setattr('dkomatch.workflows.matching.detect', lambda *_: none * 2)
     tracemalloc.start()
     try:
         match_files(paths, tmp_path, kernels=matcher)
