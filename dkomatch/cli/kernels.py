@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs='+',
         metavar='DEG',
-        help='turn each PSF first, from +x towards +y',
+        help='rotate each PSF first, from +x towards +y',
     )
     _add_pypher_options(parser)
     add_psf_options(parser)
@@ -47,14 +47,14 @@ def _add_pypher_options(parser: argparse.ArgumentParser) -> None:
     )
     for role in ('source', 'target'):
         group.add_argument(
-            f'-{role[0]}', f'--angle_{role}', type=float, metavar='DEG', help=f'turn the {role}'
+            f'-{role[0]}', f'--angle_{role}', type=float, metavar='DEG', help=f'rotate the {role}'
         )
     group.add_argument(
         '-r',
         '--reg_fact',
         type=float,
         metavar='R',
-        help=f'the regularisation; implies --method pypher (default: {PYPHER_REGULARIZATION:g})',
+        help=f'the regularization; implies --method pypher (default: {PYPHER_REGULARIZATION:g})',
     )
 
 
@@ -89,7 +89,7 @@ def _matcher(arguments: argparse.Namespace) -> BasePSFMatcher:
     matcher = make_matcher(method or 'pypher', arguments.tolerance)
     if 'regularization' not in matcher.get_params():
         raise ValueError(
-            f'--method {method} has no regularisation to set to {regularization:g}. Leave out '
+            f'--method {method} has no regularization to set to {regularization:g}. Leave out '
             '--reg_fact, or use --method pypher.'
         )
     return matcher.set_params(regularization=regularization)

@@ -1,4 +1,4 @@
-"""What can be wrong with the pixels of a PSF, and where its centre is."""
+"""What can be wrong with the pixels of a PSF, and where its center is."""
 
 import math
 from numbers import Real
@@ -13,22 +13,11 @@ from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.moments import border_noise
 from dkomatch.core.types import FloatArray
 
-# Real wings, taken for a pedestal, reach 5% of the flux.
-_LEAST_PEDESTAL_SHARE = 0.2
-# A floor is flat if, from the border to a quarter of the way in, it rises by less than these
-# shares of its own level and of the peak's height. Wings of r⁻² rise by three quarters.
-_FLAT_WITHIN_OF_LEVEL = 0.3
-_FLAT_WITHIN_OF_PEAK = 0.02
-# Standard deviations by which a pedestal or a bright border must stand out of the noise.
+# Standard deviations by which a pedestal, a bright border or a ripple must exceed the noise.
 _SIGNIFICANCE = 4.0
-_LEAST_SIDE = 5
-# Effective PSFs that were measured from stars have up to half this at their pixel's frequency.
-_LARGEST_RIPPLE = 0.03
-# A star that is farther from the middle than this share of the side is not centred.
-_STRAY_PEAK = 0.25
-# The peak of an even stamp is the centroid of what lies above this share of its height.
-_TOP = 0.7
-# A border that is brighter than this share of the peak cuts off wings that matter.
+# A smaller stamp has no outskirts apart from its core.
+_MIN_SIDE = 5
+# A border that is brighter than this fraction of the peak cuts off wings that matter.
 _BRIGHT_BORDER = 0.01
 
 
@@ -91,15 +80,32 @@ def check_rotation(name: str, value: Any) -> float:
     return float(degrees)
 
 
-def remove_pedestal(array: FloatArray, name: str) -> FloatArray:
-    """Subtract a flat floor that holds much of the flux, with a warning."""
+def check_resampled(stored: FloatArray, resampled: FloatArray, step: float, name: str) -> None:
+    """Catch a pixel scale that is wrong by orders of magnitude; ``step`` is samples per pixel."""
+    problem = (
+        f'One pixel of the image spans {step:.4g} samples of {name}, which leaves a stamp of '
+        f'shape {resampled.shape}'
+    )
+    advice = 'Check its pixel scale and oversampling, which read_psf and --psf-* can set.'
+    if not resampled.sum() > 0:
+        raise ValueError(f'{problem} with no flux. {advice}')
+    if max(resampled.shape) < _MIN_SIDE <= min(stored.shape):
+        warn(f'{problem}. {advice}', PSFWarning)
+
+
+def remove_pedestal(array: FloatArray, name: str, min_fraction: float = 0.2) -> FloatArray:
+    """
+    Subtract a flat floor that holds over ``min_fraction`` of the flux, with a warning.
+
+    Real wings, taken for a pedestal, reach 5% of the flux.
+    """
     level = _flat_level(array)
-    share = level * array.size / array.sum()
-    if abs(share) <= _LEAST_PEDESTAL_SHARE or share >= 1:
+    fraction = level * array.size / array.sum()
+    if abs(fraction) <= min_fraction or fraction >= 1:
         return array
     warn(
-        f'{name} stands on a flat pedestal of {level:.4g} a pixel, which holds {share:.0%} of its '
-        f'flux; more than {_LEAST_PEDESTAL_SHARE:.0%} is taken for sky or bias. It was removed. '
+        f'{name} stands on a flat pedestal of {level:.4g} a pixel, which holds {fraction:.0%} of '
+        f'its flux; more than {min_fraction:.0%} is taken for sky or bias. It was removed. '
         'Subtract the true level yourself if you know it.',
         PSFWarning,
     )
@@ -107,7 +113,7 @@ def remove_pedestal(array: FloatArray, name: str) -> FloatArray:
 
 
 def border_brightness(array: FloatArray) -> float:
-    """Return how bright the border surely is at its brightest, as a share of the peak."""
+    """Return how bright the border surely is at its brightest, as a fraction of the peak."""
     if array.size == 1:
         return 0.0
     border = _ring(array, 0)
@@ -132,20 +138,20 @@ def warn_of_cut_wings(brightness: float, name: str) -> None:
 
 
 def warn_of_stray_peak(array: FloatArray, name: str) -> None:
-    """Warn if the bright part of a stamp is far from its middle."""
+    """Warn if the bright part of a stamp is nearer to its edge than to its middle."""
     rows, columns = np.nonzero(array > array.max() / 2)
     ny, nx = array.shape
     dx, dy = columns.mean() - nx // 2, rows.mean() - ny // 2
-    if max(abs(dx) / nx, abs(dy) / ny) > _STRAY_PEAK:
+    if abs(dx) > nx / 4 or abs(dy) > ny / 4:
         warn(
             f'{name} must have its star near the middle of its {nx} x {ny} pixels, but is '
             f'brightest ({dx:+.0f}, {dy:+.0f}) px from there, and its kernel will shift the image. '
-            'Centre the star. If this is an image of the sky, make its PSF with build_epsf.',
+            'Center the star. If this is an image of the sky, make its PSF with build_epsf.',
             PSFWarning,
         )
 
 
-def find_centre(array: FloatArray) -> tuple[float, float]:
+def find_center(array: FloatArray) -> tuple[float, float]:
     """Return ``(x, y)``: on an odd axis its middle, else the half pixel nearest to the peak."""
     ny, nx = array.shape
     if nx % 2 and ny % 2:
@@ -154,12 +160,21 @@ def find_centre(array: FloatArray) -> tuple[float, float]:
     return nx // 2 if nx % 2 else float(x), ny // 2 if ny % 2 else float(y)
 
 
-def could_be_integrated(array: FloatArray, side: float) -> bool:
+def could_be_integrated(array: FloatArray, side: float, max_ripple: float = 0.03) -> bool:
     """
     Tell whether a unit-sum PSF is smooth enough to hold the blur of a pixel of that side.
 
     If so it is no narrower than the pixel, and samples a pixel apart add up to the same flux
     wherever they begin: it has no power at the pixel's frequency.
+
+    Parameters
+    ----------
+    array : ndarray
+        The PSF.
+    side : float
+        That of the pixel, in samples.
+    max_ripple : float
+        The largest Fourier amplitude at that frequency. Measured ePSFs reach half the default.
     """
     core_width = 2 * np.sqrt(np.count_nonzero(array > array.max() / 2) / np.pi)
     if core_width < side:
@@ -169,15 +184,15 @@ def could_be_integrated(array: FloatArray, side: float) -> bool:
     profiles = array.sum(axis=0), array.sum(axis=1)
     ripple = max(abs(one @ np.exp(2j * np.pi * np.arange(len(one)) / side)) for one in profiles)
     noise = border_noise(array) * np.sqrt(array.size)
-    return bool(ripple <= _LARGEST_RIPPLE + _SIGNIFICANCE * noise)
+    return bool(ripple <= max_ripple + _SIGNIFICANCE * noise)
 
 
-def _find_peak(array: FloatArray) -> FloatArray:
-    """Return the sub-pixel ``(x, y)`` of the peak: the centroid of the top, lightly smoothed."""
+def _find_peak(array: FloatArray, level: float = 0.7) -> FloatArray:
+    """Return the ``(x, y)`` centroid of what exceeds ``level`` times the smoothed peak."""
     smooth = ndimage.gaussian_filter(array, 1, mode='constant')
-    labels, _ = ndimage.label(smooth > _TOP * smooth.max())
+    labels, _ = ndimage.label(smooth > level * smooth.max())
     top = labels == labels.flat[smooth.argmax()]
-    return np.array(ndimage.center_of_mass(top * (smooth - _TOP * smooth.max()))[::-1])
+    return np.array(ndimage.center_of_mass(top * (smooth - level * smooth.max()))[::-1])
 
 
 def _ring(array: FloatArray, depth: int) -> FloatArray:
@@ -186,10 +201,16 @@ def _ring(array: FloatArray, depth: int) -> FloatArray:
     return np.concatenate([inner[0, :-1], inner[:-1, -1], inner[-1, :0:-1], inner[:0:-1, 0]])
 
 
-def _flat_level(array: FloatArray) -> float:
-    """Return the level of the outskirts if they are flat and stand out of the noise, else zero."""
+def _flat_level(array: FloatArray, of_level: float = 0.3, of_peak: float = 0.02) -> float:
+    """
+    Return the level of the outskirts if they are flat and stand out of the noise, else zero.
+
+    They are flat if, from the border to a quarter of the way in, they rise by less than the
+    fractions ``of_level`` of their own level and ``of_peak`` of the peak's height. Wings of r⁻²
+    rise by three quarters of their level.
+    """
     side = min(array.shape)
-    if side < _LEAST_SIDE:
+    if side < _MIN_SIDE:
         return 0.0
     outer = np.concatenate([_ring(array, depth) for depth in range(max(side // 16, 1))])
     level, scatter = float(np.median(outer)), float(outer.std())
@@ -199,6 +220,6 @@ def _flat_level(array: FloatArray) -> float:
     if abs(level) <= _SIGNIFICANCE * error or height <= 0:
         return 0.0
     inner = _ring(array, max(side // 8, 1))
-    allowed = min(_FLAT_WITHIN_OF_LEVEL * abs(level), _FLAT_WITHIN_OF_PEAK * height)
+    allowed = min(of_level * abs(level), of_peak * height)
     noise = _SIGNIFICANCE * 1.25 * border_noise(array) / np.sqrt(inner.size)
     return level if abs(np.median(inner) - level) <= allowed + noise else 0.0

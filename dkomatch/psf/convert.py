@@ -1,4 +1,4 @@
-"""Turning the PSF types of numpy, astropy and photutils into ours."""
+"""Converting the PSF types of numpy, astropy and photutils."""
 
 import sys
 from functools import partial
@@ -13,17 +13,14 @@ from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.stamps import offsets
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.io.headers import celestial_wcs, pixel_scale
+from dkomatch.psf.checks import check_pixels
 from dkomatch.psf.field import ConstantField, FunctionField, PlaneGrid, PSFField
-from dkomatch.psf.model import PSF
+from dkomatch.psf.formats.stdpsf import without_edge_flags
+from dkomatch.psf.model import PSF, with_provenance
 from dkomatch.psf.reading import from_hdus
+from dkomatch.psf.resample import to_square_samples
 
-# An analytic model is drawn on the first of these stamps whose border holds no more than this
-# share of the flux, times its side; for wings of r⁻⁴, four times the flux that is left outside.
-_MODEL_SIDES = (15, 21, 31, 45, 63, 91, 127, 181, 255)
-_FAINT_BORDER = 0.01
-# By this fraction may a frame differ from what a file's grid or stars suggest.
-_SAME_FRAME_WITHIN = 0.15
-_CENTRE_PARAMETERS = (('x_0', 'y_0'), ('x_mean', 'y_mean'))
+_CENTER_PARAMETERS = (('x_0', 'y_0'), ('x_mean', 'y_mean'))
 
 
 def to_psf_or_field(obj: Any, name: str) -> PSF | PSFField:
@@ -49,11 +46,20 @@ def to_psf_or_field(obj: Any, name: str) -> PSF | PSFField:
     return PSF(obj, name=name)
 
 
-def as_field(obj: Any, name: str, shape: Shape | None = None) -> PSFField:
+def as_field(obj: Any, name: str, shape: Shape | None = None, rtol: float = 0.15) -> PSFField:
     """
     Return a field, a GriddedPSFModel or a single PSF as a field.
 
-    ``shape`` is the frame's. It replaces that of a file, which is only an estimate.
+    Parameters
+    ----------
+    obj : object
+        Anything that a fit accepts.
+    name : str
+        What messages call it, if it has no name.
+    shape : (int, int), optional
+        The frame's ``(ny, nx)``. It replaces that of a file, which is only an estimate.
+    rtol : float
+        The fraction by which the two may differ without a warning.
     """
     field = to_psf_or_field(obj, name)
     if isinstance(field, PSF):
@@ -63,7 +69,7 @@ def as_field(obj: Any, name: str, shape: Shape | None = None) -> PSFField:
         return field
     if isinstance(field, ConstantField):
         return ConstantField(field.psf, name=field.name or name, shape=shape)
-    if field.shape is not None and not np.allclose(field.shape, shape, rtol=_SAME_FRAME_WITHIN):
+    if field.shape is not None and not np.allclose(field.shape, shape, rtol=rtol):
         warn(
             f'{field.name or name} describes a frame of about shape {field.shape}, but is used '
             f'for one of shape {tuple(shape)}, with their first pixels laid on each other. For a '
@@ -79,7 +85,7 @@ def _is(obj: Any, module: str, class_name: str) -> bool:
 
 
 def _from_nddata(obj: Any, name: str) -> PSF:
-    """Take the scale from the WCS or the header, and the noise from the uncertainty."""
+    """Take the scale from the WCS or the header."""
     from astropy.wcs import WCS
 
     header = obj.wcs.to_header(relax=True) if isinstance(obj.wcs, WCS) else None
@@ -87,26 +93,23 @@ def _from_nddata(obj: Any, name: str) -> PSF:
     if scale is None and isinstance(obj.meta, fits.Header):
         scale = pixel_scale(obj.meta)
     data = obj.data if obj.mask is None else np.ma.masked_array(obj.data, obj.mask)
-    psf = PSF(data, pixel_scale=scale, name=name)
-    psf._wcs = celestial_wcs(header)
-    return psf
+    return with_provenance(PSF(data, pixel_scale=scale, name=name), wcs=celestial_wcs(header))
 
 
 def _from_samples(data: FloatArray, oversampling: Any, origin: Any, name: str) -> PSF:
     """Convert photutils' samples, whose ``oversampling`` is (y, x) and ``origin`` (x, y)."""
     along_y, along_x = (int(factor) for factor in oversampling)
-    centre = float(origin[0]), float(origin[1])
+    center = float(origin[0]), float(origin[1])
+    data = without_edge_flags(data)
     if along_x == along_y:
-        return PSF(data, oversampling=along_x, centre=centre, name=name)
-    finest = max(along_x, along_y)
-    stored = PSF(data, centre=centre, name=name)
-    stretched = stored._stamp(None, name, np.diag([finest / along_x, finest / along_y]))
-    return PSF(stretched.array, oversampling=finest, name=name)
+        return PSF(data, oversampling=along_x, center=center, name=name)
+    square = to_square_samples(check_pixels(data, name), center, (along_x, along_y), name)
+    return PSF(square, oversampling=max(along_x, along_y), name=name)
 
 
 def _from_gridded_model(model: Any, name: str) -> PSFField:
     """Blend the planes of a GriddedPSFModel as photutils does."""
-    grid = PlaneGrid(np.asarray(model.data), model.grid_xypos, name)
+    grid = PlaneGrid(without_edge_flags(model.data), model.grid_xypos, name)
     function = partial(_gridded_psf, grid, model.oversampling, model.origin, name)
     return FunctionField(function, name=name, middle=grid.middle)
 
@@ -118,31 +121,36 @@ def _gridded_psf(
     return _from_samples(grid(x, y), oversampling, origin, name)
 
 
-def _draw_model(model: Any, name: str) -> FloatArray:
-    """Evaluate an analytic model at the centres of pixels, as photutils' photometry does."""
-    x0, y0 = _model_centre(model, name)
-    for side in _MODEL_SIDES:
+def _draw_model(model: Any, name: str, tolerance: float = 0.01) -> FloatArray:
+    """
+    Evaluate an analytic model at the centers of pixels, as photutils' photometry does.
+
+    The stamp grows until the fraction of the flux in its border, times its side, is within
+    ``tolerance``. For wings of r⁻⁴ that is four times the flux left outside.
+    """
+    x0, y0 = _model_center(model, name)
+    for side in (15, 21, 31, 45, 63, 91, 127, 181, 255):
         check_limit('max_stamp_size', side, name)
         x, y = np.broadcast_arrays(*offsets((side, side)))
         array = np.asarray(model(x + x0, y + y0), dtype=float)
-        if abs(array.sum() - array[1:-1, 1:-1].sum()) * side <= _FAINT_BORDER * array.sum():
+        if abs(array.sum() - array[1:-1, 1:-1].sum()) * side <= tolerance * array.sum():
             break
     return array
 
 
-def _model_centre(model: Any, name: str) -> tuple[float, float]:
+def _model_center(model: Any, name: str) -> tuple[float, float]:
     """Return where a model puts its star, in pixels."""
     # photutils' make_psf_model records the names of the parameters.
     named = (getattr(model, 'x_name', ''), getattr(model, 'y_name', ''))
     # In a sum of models, the first one's parameters end in _0.
-    of_first_term = [(f'{x}_0', f'{y}_0') for x, y in _CENTRE_PARAMETERS]
-    for pair in (named, *_CENTRE_PARAMETERS, *of_first_term):
+    of_first_term = [(f'{x}_0', f'{y}_0') for x, y in _CENTER_PARAMETERS]
+    for pair in (named, *_CENTER_PARAMETERS, *of_first_term):
         if model.n_inputs == 2 and set(pair) <= set(model.param_names):
             x, y = (getattr(model, parameter) for parameter in pair)
             if x.unit in (None, u.dimensionless_unscaled):
                 return float(x.value), float(y.value)
     raise TypeError(
-        f'{name} must be a model of (x, y) in plain pixels, with a centre called x_0, y_0 or '
+        f'{name} must be a model of (x, y) in plain pixels, with a center called x_0, y_0 or '
         f'x_mean, y_mean, but is a {type(model).__name__} of {", ".join(model.param_names)}. '
         'Evaluate it on a grid and give the array.'
     )

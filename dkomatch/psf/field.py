@@ -91,10 +91,36 @@ class ConstantField(PSFField):
         return 0, 0
 
 
-class PlaneGrid:
-    """Images of a PSF at the nodes of a rectangular grid, blended linearly between them."""
+def field_center(field: PSFField) -> tuple[float, float]:
+    """Return the 0-based ``(x, y)`` that stands for a whole field."""
+    return field._middle()
 
-    def __init__(self, planes: Any, positions: Any, name: str) -> None:
+
+def central_psf(field: PSFField) -> PSF:
+    """Return the PSF at `field_center`."""
+    return field.at(*field_center(field))
+
+
+class PlaneGrid:
+    """
+    Images of a PSF at the nodes of a rectangular grid, blended linearly between them.
+
+    Parameters
+    ----------
+    planes : ndarray
+        Of shape ``(n, ny, nx)``.
+    positions : array-like
+        The 0-based ``(x, y)`` of each plane in the frame.
+    name : str
+        What messages call the grid.
+    chips : (int, int)
+        Along x and y, the number of chips that share the nodes equally. A chip ends on the pixel
+        of its last node, and is never blended with the next.
+    """
+
+    def __init__(
+        self, planes: Any, positions: Any, name: str, chips: tuple[int, int] = (1, 1)
+    ) -> None:
         positions = np.asarray(positions, dtype=float)
         self.x, columns = np.unique(positions[:, 0], return_inverse=True)
         self.y, rows = np.unique(positions[:, 1], return_inverse=True)
@@ -106,6 +132,7 @@ class PlaneGrid:
                 'Choose one plane.'
             )
         self._planes, self._plane_of_node = planes, np.argsort(nodes)
+        self._chips = chips
 
     @property
     def middle(self) -> tuple[float, float]:
@@ -120,6 +147,16 @@ class PlaneGrid:
 
     def __call__(self, x: float, y: float) -> FloatArray:
         """Return the blend at a position; beyond the outer nodes, that at the nearest edge."""
-        weights = np.outer(blend_weights(self.y, y), blend_weights(self.x, x)).ravel()
+        along_x, along_y = map(_chip_weights, (self.x, self.y), self._chips, (x, y))
+        weights = np.outer(along_y, along_x).ravel()
         used = np.flatnonzero(weights)
         return np.tensordot(weights[used], self._planes[self._plane_of_node[used]], 1)
+
+
+def _chip_weights(nodes: FloatArray, chips: int, position: float) -> FloatArray:
+    """Return the weights of the nodes along one axis, which are zero off the position's chip."""
+    by_chip = nodes.reshape(chips, -1)
+    chip = np.searchsorted(by_chip[:-1, -1] + 0.5, position)
+    weights = np.zeros(by_chip.shape)
+    weights[chip] = blend_weights(by_chip[chip], position).ravel()
+    return weights.ravel()

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 
 from dkomatch.core.config import check_limit
-from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.moments import border_noise
 from dkomatch.core.settings import check_choice, check_number
 from dkomatch.core.stamps import Stamp, offsets
@@ -18,14 +17,24 @@ from dkomatch.psf import checks
 from dkomatch.psf.resample import Sampling, resample, rotation_matrix
 
 KINDS = ('effective', 'optical')
-#: Pixel scales that differ by less than this share are one scale, rounded in two ways.
+#: Pixel scales that differ by less than this fraction are one scale, rounded in two ways.
 SAME_SCALE_WITHIN = 1e-3
 
-_SAMPLES_PER_FWHM = 16
-# A profile is drawn out to where it falls to this share of its peak, or to this many FWHM.
+# An analytic profile is drawn out to where it falls to this fraction of its peak.
 _FAINTEST_WING = 1e-9
-_WIDEST_PROFILE = 8.0
-_LEAST_USEFUL_SIDE = 5
+
+
+class Provenance(NamedTuple):
+    """What the source of a PSF said about it, beyond the arguments of `PSF`."""
+
+    #: The file that it was read from, which no output may replace.
+    path: Path | None = None
+    #: The sky coordinates of the samples.
+    wcs: Any = None
+    #: The fraction by which the stated pixel scale may differ from the detector's true one.
+    scale_tolerance: float = SAME_SCALE_WITHIN
+    #: The result of `checks.border_brightness` before any resampling, which can add zeros.
+    border_brightness: float = 0.0
 
 
 class PSF:
@@ -45,11 +54,11 @@ class PSF:
         are taken to be the image's, unless the PSF is too sharp for that or there is no scale to
         compare: then they are one sample wide.
     kind : {'effective', 'optical'}, optional
-        Whether each sample holds the light of a whole detector pixel centred on it, or only that
+        Whether each sample holds the light of a whole detector pixel centered on it, or only that
         of its own small area.
-    centre : (float, float), optional
+    center : (float, float), optional
         The 0-based ``(x, y)`` of the star in ``data``. By default the middle of an odd axis, and
-        on an even one the pixel centre or edge nearest to the peak.
+        on an even one the pixel center or edge nearest to the peak.
     noise : float, optional
         The root of the summed variance of ``on_grid()``. By default a fit estimates it from the
         border.
@@ -57,6 +66,8 @@ class PSF:
         What messages call the PSF.
     notes : iterable of str, optional
         What was assumed in making it.
+    centre : (float, float), optional
+        Another spelling of ``center``.
 
     Attributes
     ----------
@@ -64,7 +75,7 @@ class PSF:
         The samples, at unit sum; read-only.
     pixel_scale : `~astropy.units.Quantity` or None
         The distance between two samples.
-    oversampling, kind, centre, noise, name, notes
+    oversampling, kind, center, centre, noise, name, notes
         As above, with the defaults filled in.
 
     Examples
@@ -84,11 +95,14 @@ class PSF:
         pixel_scale: Any = None,
         oversampling: float | None = None,
         kind: str = 'effective',
-        centre: tuple[float, float] | None = None,
+        center: tuple[float, float] | None = None,
         noise: float | None = None,
         name: str | None = None,
         notes: Iterable[str] = (),
+        centre: tuple[float, float] | None = None,
     ) -> None:
+        if center is not None and centre is not None:
+            raise ValueError('center and centre are two spellings of one argument. Give only one.')
         check_choice('kind', kind, KINDS)
         self.kind, self.name, self.notes = kind, name, tuple(notes)
         self.pixel_scale = (
@@ -103,12 +117,17 @@ class PSF:
         array = checks.remove_pedestal(array, name or 'The PSF')
         self.data: FloatArray = array / array.sum()
         self.data.flags.writeable = False
-        self.centre = self._settle_centre(centre)
-        self._border_brightness = checks.border_brightness(self.data)
-        #: The sky coordinates of the samples, if a file or an NDData gave them.
-        self._wcs: Any = None
-        #: The file that it was read from, which no output may replace.
-        self._path: Path | None = None
+        self.center = self._settle_center(centre if center is None else center)
+        self._provenance = Provenance(border_brightness=checks.border_brightness(self.data))
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        """Another spelling of ``center``."""
+        return self.center
+
+    @centre.setter
+    def centre(self, value: tuple[float, float]) -> None:
+        self.center = value
 
     def __repr__(self) -> str:
         scale = 'unknown scale' if self.pixel_scale is None else f'{self.pixel_scale:.5g}'
@@ -167,7 +186,7 @@ class PSF:
             The image's pixel scale; by default the detector's. Coarser pixels gather the light
             of the detector's. Finer ones interpolate it, and so keep the detector's blur.
         rotation : float or `~astropy.units.Quantity`, optional
-            Degrees by which to turn the PSF, from +x towards +y.
+            Degrees by which to rotate the PSF, from +x towards +y.
 
         Returns
         -------
@@ -175,71 +194,30 @@ class PSF:
             Odd-sized and of unit sum, with the star in its middle.
         """
         scale = None if pixel_scale is None else checks.check_angle('pixel_scale', pixel_scale)
-        turn = rotation_matrix(checks.check_rotation('rotation', rotation))
-        return self._stamp(scale, self.name or 'The PSF', turn).array
+        matrix = rotation_matrix(checks.check_rotation('rotation', rotation))
+        return stamp_of(self, scale, self.name or 'The PSF', matrix).array
 
     @property
-    def _detector_scale(self) -> u.Quantity | None:
-        """The side of a detector pixel, if it is known."""
-        return None if self.pixel_scale is None else self.pixel_scale * self.oversampling
+    def _path(self) -> Path | None:
+        return self._provenance.path
 
-    def _pixels(self, scale: u.Quantity | None) -> Sampling:
-        """Describe the pixels of an image of that scale, in samples."""
-        step = detector = float(self.oversampling)
-        if scale is not None and self.pixel_scale is not None:
-            step = float(scale.value / self.pixel_scale.value)
-            for exact in (detector, max(round(step), 1)):
-                if math.isclose(step, exact, rel_tol=SAME_SCALE_WITHIN):
-                    step = exact
-                    break
-        if self.kind == 'optical':
-            return Sampling(step, 1, max(step, detector))
-        if not self._knows_detector and step > 1 and checks.could_be_integrated(self.data, step):
-            detector = step
-        return Sampling(step, detector, max(step, detector))
+    def _stamp(self, scale: u.Quantity | None, name: str) -> Stamp:
+        return stamp_of(self, scale, name)
 
-    def _stamp(self, scale: u.Quantity | None, name: str, turn: FloatArray | None = None) -> Stamp:
-        """Return the PSF on the pixels of that scale, with its noise."""
-        pixels, (ny, nx) = self._pixels(scale), self.data.shape
-        turn = np.eye(2) if turn is None else turn
-        if self.noise is None:
-            noise = border_noise(self.data) * math.sqrt(self.data.size)
-        else:
-            noise = self.noise / PSF._pixels(self, None).noise_gain
-        is_centred = nx % 2 and ny % 2 and self.centre == (nx // 2, ny // 2)
-        if is_centred and pixels.step == 1 and not pixels.integrates and (turn == np.eye(2)).all():
-            check_limit('max_stamp_size', max(nx, ny), name)
-            return Stamp(self.data.copy(), noise, name)
-        array = resample(self.data, self.centre, pixels, turn, name)
-        self._check_resampled(array, pixels, name)
-        return Stamp(array / array.sum(), noise * pixels.noise_gain, name)
-
-    def _check_resampled(self, array: FloatArray, pixels: Sampling, name: str) -> None:
-        """Catch the scales that are wrong by orders of magnitude."""
-        problem = (
-            f'One pixel of the image spans {pixels.step:.4g} samples of {name}, which leaves a '
-            f'stamp of shape {array.shape}'
-        )
-        advice = 'Check its pixel scale and oversampling, which read_psf and --psf-* can set.'
-        if not array.sum() > 0:
-            raise ValueError(f'{problem} with no flux. {advice}')
-        if max(array.shape) < _LEAST_USEFUL_SIDE <= min(self.data.shape):
-            warn(f'{problem}. {advice}', PSFWarning)
-
-    def _settle_centre(self, centre: Any) -> tuple[float, float]:
-        """Check the centre that was given, or find one and note it."""
+    def _settle_center(self, center: Any) -> tuple[float, float]:
+        """Check the center that was given, or find one and note it."""
         ny, nx = self.data.shape
-        if centre is None:
-            x, y = checks.find_centre(self.data)
+        if center is None:
+            x, y = checks.find_center(self.data)
             if not (nx % 2 and ny % 2):
-                self.notes += (f'Its size is even, so its peak at ({x:g}, {y:g}) is its centre.',)
+                self.notes += (f'Its size is even, so its peak at ({x:g}, {y:g}) is its center.',)
             return x, y
-        if np.shape(centre) != (2,) or not (0 <= centre[0] <= nx - 1 and 0 <= centre[1] <= ny - 1):
+        if np.shape(center) != (2,) or not (0 <= center[0] <= nx - 1 and 0 <= center[1] <= ny - 1):
             raise ValueError(
-                f'The centre of {self.name or "the PSF"} must be an (x, y) within its {nx} x {ny} '
-                f'samples, but is {centre!r}.'
+                f'The center of {self.name or "the PSF"} must be an (x, y) within its {nx} x {ny} '
+                f'samples, but is {center!r}.'
             )
-        return float(centre[0]), float(centre[1])
+        return float(center[0]), float(center[1])
 
 
 class MeasuredPSF(PSF):
@@ -254,30 +232,111 @@ class MeasuredPSF(PSF):
 class _AngularProfile(PSF):
     """A finely drawn profile whose width is an angle, so that it has no pixels of its own."""
 
-    @property
-    def _detector_scale(self) -> None:
-        return None
 
-    def _pixels(self, scale: u.Quantity | None) -> Sampling:
-        if scale is None or self.pixel_scale is None:
+def provenance(psf: PSF) -> Provenance:
+    """Return what the source of a PSF said about it."""
+    return psf._provenance
+
+
+def with_provenance(psf: PSF, **fields: Any) -> PSF:
+    """Set fields of the `Provenance` of a PSF that has just been made, and return it."""
+    psf._provenance = psf._provenance._replace(**fields)
+    return psf
+
+
+def detector_scale(psf: PSF) -> u.Quantity | None:
+    """Return the side of a detector pixel, if it is known."""
+    if psf.pixel_scale is None or isinstance(psf, _AngularProfile):
+        return None
+    return psf.pixel_scale * psf.oversampling
+
+
+def sampling_of(psf: PSF, scale: u.Quantity | None) -> Sampling:
+    """Describe the pixels of an image of that scale, or else the detector's, in samples."""
+    step = detector = float(psf.oversampling)
+    if scale is not None and psf.pixel_scale is not None:
+        step = float(scale.value / psf.pixel_scale.value)
+    if isinstance(psf, _AngularProfile):
+        if scale is None:
             raise ValueError(
-                f'The width of {self.name} is an angle, but no pixel scale is known. Give the '
+                f'The width of {psf.name} is an angle, but no pixel scale is known. Give the '
                 'width in pixels, or give the pixel scale.'
             )
-        step = float(scale.value / self.pixel_scale.value)
         return Sampling(step, step, step)
+    binned = detector * max(round(step / detector), 1)
+    if math.isclose(step, binned, rel_tol=provenance(psf).scale_tolerance):
+        step = binned
+    elif math.isclose(step, round(step), rel_tol=SAME_SCALE_WITHIN):
+        step = round(step)
+    if psf.kind == 'optical':
+        return Sampling(step, 1, max(step, detector))
+    if not psf._knows_detector and step > 1 and checks.could_be_integrated(psf.data, step):
+        detector = step
+    return Sampling(step, detector, max(step, detector))
+
+
+def stamp_of(
+    psf: PSF, scale: u.Quantity | None, name: str, rotation: FloatArray | None = None
+) -> Stamp:
+    """
+    Return a PSF on the pixels of an image, with its noise.
+
+    Parameters
+    ----------
+    psf : PSF
+    scale : Quantity or None
+        The image's pixel scale in arcseconds; None for the detector's.
+    name : str
+        What messages call the stamp.
+    rotation : ndarray, optional
+        The 2 × 2 matrix that takes an offset ``(x, y)`` in the PSF to its direction in the image.
+    """
+    sampling, (ny, nx) = sampling_of(psf, scale), psf.data.shape
+    rotation = np.eye(2) if rotation is None else rotation
+    if psf.noise is None:
+        noise = border_noise(psf.data) * math.sqrt(psf.data.size)
+    else:
+        noise = psf.noise and psf.noise / sampling_of(psf, None).noise_gain
+    is_centered = nx % 2 and ny % 2 and psf.center == (nx // 2, ny // 2)
+    if is_centered and sampling.changes_nothing and (rotation == np.eye(2)).all():
+        check_limit('max_stamp_size', max(nx, ny), name)
+        return Stamp(psf.data.copy(), noise, name)
+    array = resample(psf.data, psf.center, sampling, rotation, name)
+    checks.check_resampled(psf.data, array, sampling.step, name)
+    return Stamp(array / array.sum(), noise * sampling.noise_gain, name)
 
 
 def _draw_profile(
-    family: str, fwhm: Any, reach: float, profile: Callable[[FloatArray], FloatArray]
+    family: str,
+    fwhm: Any,
+    reach: float,
+    profile: Callable[[FloatArray], FloatArray],
+    *,
+    max_reach: float = 8.0,
+    samples_per_fwhm: int = 16,
 ) -> PSF:
-    """Draw a function of ``(r / fwhm)²`` out to ``reach`` times the FWHM."""
+    """
+    Draw a round profile.
+
+    Parameters
+    ----------
+    family : str
+        What messages call it.
+    fwhm : float or Quantity
+        In pixels, or an angle.
+    reach, max_reach : float
+        The smaller is the radius of the stamp, in FWHM.
+    profile : callable
+        A function of ``(r / fwhm)²``.
+    samples_per_fwhm : int
+        How finely it is drawn if the FWHM is an angle.
+    """
     if isinstance(fwhm, u.Quantity) and fwhm.unit in (u.pixel, u.dimensionless_unscaled):
         fwhm = fwhm.value
     angle = checks.check_angle('fwhm', fwhm) if isinstance(fwhm, u.Quantity) else None
-    samples = check_number('fwhm', fwhm) if angle is None else _SAMPLES_PER_FWHM
+    samples = check_number('fwhm', fwhm) if angle is None else samples_per_fwhm
     name = f'a {family} of FWHM ' + (f'{samples:g} px' if angle is None else f'{angle:g}')
-    side = 2 * math.ceil(min(reach, _WIDEST_PROFILE) * samples) + 1
+    side = 2 * math.ceil(min(reach, max_reach) * samples) + 1
     check_limit('max_stamp_size', side, f'The stamp for {name}')
     x, y = offsets((side, side))
     data = profile((x**2 + y**2) / samples**2)

@@ -6,32 +6,31 @@ import numpy as np
 
 from dkomatch.core.types import FloatArray
 
-# A turn of this many radians changes no PSF measurably, and is not worth an interpolation.
+# A rotation of this many radians changes no PSF measurably, and is not worth an interpolation.
 _SAME_DIRECTION_WITHIN = 2e-3
-# A WCS whose pixels are longer than this against their width is broken, and shows no direction.
-_MOST_OBLONG = 10
 
 
-def turn_between(wcs: Any, other: Any) -> FloatArray:
+def rotation_between(wcs: Any, other: Any) -> FloatArray:
     """Return the matrix, of unit area, from the axes of one WCS to another's, if both exist."""
     if wcs is None or other is None:
         return np.eye(2)
     axes = _sky_axes(other), _sky_axes(wcs)
-    if not all(np.isfinite(each).all() and np.linalg.cond(each) < _MOST_OBLONG for each in axes):
+    # Pixels ten times as long as they are wide mean a broken WCS, which shows no direction.
+    if not all(np.isfinite(each).all() and np.linalg.cond(each) < 10 for each in axes):
         return np.eye(2)
-    turn = np.linalg.solve(*axes)
-    turn /= np.sqrt(abs(np.linalg.det(turn)))
-    whole = np.round(turn)
-    return whole if np.abs(turn - whole).max() < _SAME_DIRECTION_WITHIN else turn
+    rotation = np.linalg.solve(*axes)
+    rotation /= np.sqrt(abs(np.linalg.det(rotation)))
+    whole = np.round(rotation)
+    return whole if np.abs(rotation - whole).max() < _SAME_DIRECTION_WITHIN else rotation
 
 
-def describe_turn(turn: FloatArray) -> list[str]:
-    """Say how a PSF was turned, if it was."""
-    is_mirrored = np.linalg.det(turn) < 0
-    radians = np.arctan2(-turn[0, 1], turn[1, 1])
+def describe_rotation(rotation: FloatArray) -> list[str]:
+    """Say how a PSF was rotated, if it was."""
+    is_mirrored = np.linalg.det(rotation) < 0
+    radians = np.arctan2(-rotation[0, 1], rotation[1, 1])
     if not is_mirrored and abs(radians) < _SAME_DIRECTION_WITHIN:
         return []
-    action = 'mirrored in x, then turned' if is_mirrored else 'turned'
+    action = 'mirrored in x, then rotated' if is_mirrored else 'rotated'
     return [f'It was {action} by {np.degrees(radians) + 0.0:.1f} degrees from +x towards +y.']
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray, PathLike
 from dkomatch.io import headers
-from dkomatch.io.fits_files import HDUKey, find_hdu, list_hdus, open_fits, split_hdu
-from dkomatch.psf.field import ConstantField, FunctionField, PSFField
+from dkomatch.io.fits_files import HDUKey, find_hdu, list_hdus, open_fits, reading, split_hdu
+from dkomatch.psf.field import ConstantField, FunctionField, PSFField, field_center
 from dkomatch.psf.formats.base import Reader, Variation
-from dkomatch.psf.model import PSF
+from dkomatch.psf.model import PSF, with_provenance
 
 # The beginnings of the names of HDUs that accompany a PSF.
 _COMPANIONS = ('ERR', 'UNC', 'VAR', 'IVAR', 'SIGMA', 'RMS', 'WHT', 'WEIGHT', 'DQ', 'MASK')
@@ -67,9 +68,9 @@ def read_psf(
     field = read_psf_field(
         path, hdu=hdu, plane=plane, pixel_scale=pixel_scale, oversampling=oversampling, kind=kind
     )
-    psf = field.at(*(position or field._middle()))
+    psf = field.at(*(position or field_center(field)))
     if not isinstance(field, ConstantField):
-        x, y = position or field._middle()
+        x, y = position or field_center(field)
         place = 'as asked' if position else 'the middle of the field'
         psf.notes += (f'It varies, and is taken at ({x:.0f}, {y:.0f}), {place}.',)
     elif position:
@@ -111,6 +112,7 @@ def read_psf_field(
     with open_fits(file) as hdus:
         index = None if hdu is None else find_hdu(hdus, hdu, file)
         reader = _choose_reader(hdus, index, name, plane)
+        _check_datasum(reader.hdu, name)
         return _read(reader, hdus[0].header, file.expanduser(), pixel_scale, oversampling, kind)
 
 
@@ -122,16 +124,13 @@ def from_hdus(obj: Any, name: str) -> PSFField:
 
 @dataclass(frozen=True, eq=False)
 class _Sampling:
-    """What turns the samples of a file into a PSF."""
+    """What makes a PSF of the samples of a file."""
 
     options: dict[str, Any]
-    wcs: Any
-    path: Path | None
+    provenance: dict[str, Any]
 
     def psf(self, samples: FloatArray) -> PSF:
-        psf = PSF(samples, **self.options)
-        psf._wcs, psf._path = self.wcs, self.path
-        return psf
+        return with_provenance(PSF(samples, **self.options), **self.provenance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +154,9 @@ def _read(
 ) -> PSFField:
     """Read the samples, and settle their meaning from the arguments or else the header."""
     samples = reader.samples()
+    provenance = {'path': path, 'wcs': headers.celestial_wcs(reader.header)}
     if pixel_scale is None:
+        provenance['scale_tolerance'] = reader.scale_tolerance()
         scales = (headers.pixel_scale(header) for header in (reader.header, primary))
         pixel_scale = next((scale for scale in scales if scale is not None), None)
     if pixel_scale is None:
@@ -167,11 +168,11 @@ def _read(
         'pixel_scale': pixel_scale,
         'oversampling': oversampling,
         'kind': 'effective' if kind is None else kind,
-        'centre': reader.centre(example.shape),
+        'center': reader.center(example.shape),
         'name': reader.name,
         'notes': (_describe(reader, oversampling, kind), *reader.notes),
     }
-    sampling = _Sampling(options, headers.celestial_wcs(reader.header), path)
+    sampling = _Sampling(options, provenance)
     if not isinstance(samples, Variation):
         return ConstantField(sampling.psf(samples), name=reader.name)
     function = _VaryingPSF(samples, sampling)
@@ -211,6 +212,20 @@ def _choose_reader(hdus: Any, index: int | None, name: str, plane: int | None) -
     if len(choices) > 1:
         reader.notes.append(f'Of its {len(choices)} images, HDU {list_hdus(hdus, best)} is taken.')
     return reader
+
+
+def _check_datasum(hdu: Any, name: str) -> None:
+    """Warn if the data are not those that the file was written with, since any byte is a pixel."""
+    if isinstance(hdu, fits.CompImageHDU) or not headers.header_number(hdu.header, 'DATASUM'):
+        return
+    with reading(name):
+        is_intact = hdu.verify_datasum()
+    if not is_intact:
+        warn(
+            f'The data of {name} do not agree with their DATASUM, so they were damaged or edited. '
+            'Fetch the file again, or remove that card if you edited them.',
+            PSFWarning,
+        )
 
 
 def _is_companion(hdu: Any) -> bool:

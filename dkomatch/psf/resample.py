@@ -1,4 +1,4 @@
-"""Moving a PSF to other pixels, with its flux, width and centre kept."""
+"""Moving a PSF to other pixels, with its flux, width and center kept."""
 
 from typing import NamedTuple
 
@@ -31,47 +31,71 @@ class Sampling(NamedTuple):
         return self.box > self.stored_box * (1 + _ROUNDING)
 
     @property
+    def changes_nothing(self) -> bool:
+        """Whether the new pixels are the stored samples."""
+        return self.step == 1 and not self.integrates
+
+    @property
     def noise_gain(self) -> float:
         """The factor on the norm of the noise of a unit-sum stamp."""
         return self.stored_box * self.step / self.box if self.integrates else self.step
 
 
 def rotation_matrix(degrees: float) -> FloatArray:
-    """Return the matrix that turns ``(x, y)`` from +x towards +y; exact for right angles."""
+    """Return the matrix that rotates ``(x, y)`` from +x towards +y; exact for right angles."""
     cos, sin = np.round([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))], 15)
     return np.array([[cos, -sin], [sin, cos]])
 
 
 def resample(
-    data: FloatArray, centre: tuple[float, float], pixels: Sampling, turn: FloatArray, name: str
+    data: FloatArray, center: tuple[float, float], pixels: Sampling, rotation: FloatArray, name: str
 ) -> FloatArray:
     """
-    Return an odd-sized array with ``centre`` in its middle; its sum is not normalised.
+    Return an odd-sized array with ``center`` in its middle; its sum is not normalised.
 
-    ``turn`` takes an offset ``(x, y)`` in the data to its direction in the result.
+    Parameters
+    ----------
+    data : ndarray
+        The stored samples.
+    center : (float, float)
+        The 0-based ``(x, y)`` of the star in ``data``.
+    pixels : Sampling
+        The new pixels.
+    rotation : ndarray
+        The 2 × 2 matrix that takes an offset ``(x, y)`` in the data to its direction in the result.
+    name : str
+        What messages call the PSF.
     """
     if not pixels.integrates:
-        return _sample(data, centre, turn / pixels.step, name, 'max_stamp_size')
-    if pixels.stored_box != 1 or not np.array_equal(turn, np.eye(2)):
+        return _sample(data, center, rotation / pixels.step, name, 'max_stamp_size')
+    if pixels.stored_box != 1 or not np.array_equal(rotation, np.eye(2)):
         # Only squares that tile the plane along the new axes can be added up to larger ones.
-        data = _sample(data, centre, turn / pixels.stored_box, name, 'max_psf_file_size')
-        centre = data.shape[1] // 2, data.shape[0] // 2
+        data = _sample(data, center, rotation / pixels.stored_box, name, 'max_psf_file_size')
+        center = data.shape[1] // 2, data.shape[0] // 2
     step, box = pixels.step / pixels.stored_box, pixels.box / pixels.stored_box
-    rows = _integrate(data, centre[1], step, box, name)
-    return _integrate(rows.T, centre[0], step, box, name).T
+    rows = _integrate(data, center[1], step, box, name)
+    return _integrate(rows.T, center[0], step, box, name).T
+
+
+def to_square_samples(
+    data: FloatArray, center: tuple[float, float], oversampling: tuple[float, float], name: str
+) -> FloatArray:
+    """Interpolate to the finer ``(x, y)`` oversampling on both axes, with ``center`` mid-array."""
+    stretch = np.diag(max(oversampling) / np.array(oversampling))
+    return _sample(data, center, stretch, name, 'max_psf_file_size')
 
 
 def _sample(
-    data: FloatArray, centre: tuple[float, float], matrix: FloatArray, name: str, limit: str
+    data: FloatArray, center: tuple[float, float], matrix: FloatArray, name: str, limit: str
 ) -> FloatArray:
-    """Interpolate at whole offsets from the centre, after ``matrix`` has moved the data."""
-    reach = np.maximum(centre, np.array(data.shape[::-1]) - 1 - centre)
+    """Interpolate at whole offsets from the center, after ``matrix`` has moved the data."""
+    reach = np.maximum(center, np.array(data.shape[::-1]) - 1 - center)
     half = np.floor(np.abs(matrix) @ reach + 0.5)
     if np.abs(matrix).max() < 1:  # A coarser pixel past the last sample would hold nothing.
         half = np.floor(np.abs(matrix) @ (reach + 0.5))
     _check_side(2 * half.max() + 1, name, limit)
     inverse = np.linalg.inv(matrix)
-    start = centre - inverse @ half
+    start = center - inverse @ half
     on_samples = all(np.allclose(a, np.round(a), rtol=0, atol=_ROUNDING) for a in (inverse, start))
     return ndimage.affine_transform(
         data,
@@ -83,17 +107,17 @@ def _sample(
     )
 
 
-def _integrate(data: FloatArray, centre: float, step: float, box: float, name: str) -> FloatArray:
+def _integrate(data: FloatArray, center: float, step: float, box: float, name: str) -> FloatArray:
     """Gather the first axis into boxes, as differences of a spline through the running sum."""
     from scipy.interpolate import make_interp_spline
 
-    reach = max(centre, len(data) - 1 - centre) + 0.5
+    reach = max(center, len(data) - 1 - center) + 0.5
     half = max(np.ceil(reach / step - 0.5 - _ROUNDING), 0)
     _check_side(2 * half + 1, name, 'max_stamp_size')
     running = np.pad(data, ((_MARGIN + 1, _MARGIN), (0, 0))).cumsum(axis=0)
     edges = np.arange(len(running)) - _MARGIN - 0.5
     spline = make_interp_spline(edges, running, k=_ORDER)
-    middles = centre + step * np.arange(-half, half + 1)
+    middles = center + step * np.arange(-half, half + 1)
     low, high = (np.clip(middles + side * box / 2, edges[0], edges[-1]) for side in (-1, 1))
     return spline(high) - spline(low)
 

@@ -14,8 +14,8 @@ from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.pypher import PypherMatcher
 from dkomatch.psf.checks import check_rotation
-from dkomatch.psf.model import PSF
-from dkomatch.psf.orientation import turn_between
+from dkomatch.psf.model import PSF, detector_scale, provenance
+from dkomatch.psf.orientation import rotation_between
 from dkomatch.psf.prepare import as_psf, common_scale, regrid
 from dkomatch.psf.reading import read_psf
 from dkomatch.psf.resample import rotation_matrix
@@ -48,13 +48,13 @@ def write_kernels(
     method : str or BasePSFMatcher, optional
         By default ``'auto'``. With ``'pypher'`` or a `PypherMatcher`, PyPHER's conventions hold:
         the last PSF is the target, and gives the kernels their pixel scale and shape.
-        ``'pypher'`` has PyPHER's regularisation too, 1e-4.
+        ``'pypher'`` has PyPHER's regularization too, 1e-4.
     target : path-like or PSF, optional
         A fixed PSF that all must reach.
     pixel_scale : `~astropy.units.Quantity` or float, optional
         That of the images, and so of the kernels. By default the coarsest detector's.
     angles : sequence of float, optional
-        Degrees by which each of ``psfs`` is turned first, from +x towards +y, as in PyPHER.
+        Degrees by which each of ``psfs`` is rotated first, from +x towards +y, as in PyPHER.
     single_kernel : bool, optional
         Match the first PSF to the second or to ``target``, and write that kernel alone in the
         primary HDU, as PyPHER does. Otherwise the file is that of `BasePSFMatcher.write`.
@@ -72,7 +72,7 @@ def write_kernels(
         matcher.set_params(regularization=PYPHER_REGULARIZATION)
     inputs = [_load(psf, f'psf{number}') for number, psf in enumerate(psfs, 1)]
     fixed = [] if target is None else [_load(target, 'target')]
-    paths = [psf._path for psf in inputs + fixed if psf._path]
+    paths = [path for psf in inputs + fixed if (path := provenance(psf).path)]
     check_outputs([output], paths, overwrite=overwrite)
     if angles is None:
         _warn_of_roll(inputs)
@@ -80,7 +80,7 @@ def write_kernels(
     is_pypher = isinstance(matcher, PypherMatcher) and matcher.target_index is None
     last_is_target = target is None and (single_kernel or is_pypher)
     if last_is_target and pixel_scale is None:
-        pixel_scale = inputs[-1]._detector_scale
+        pixel_scale = detector_scale(inputs[-1])
     scale = common_scale(inputs + fixed, pixel_scale)
     placed = _place(inputs, scale, angles, crop=is_pypher and last_is_target)
     if last_is_target and single_kernel:
@@ -125,11 +125,12 @@ def _load(psf: Any, name: str) -> PSF:
 
 def _warn_of_roll(psfs: Sequence[PSF]) -> None:
     """Warn if the PSFs' own coordinates show that their axes differ."""
-    oriented = [psf for psf in psfs if psf._wcs is not None]
+    oriented = [psf for psf in psfs if provenance(psf).wcs is not None]
     for psf in oriented[1:]:
-        if not np.array_equal(turn_between(psf._wcs, oriented[0]._wcs), np.eye(2)):
+        rotation = rotation_between(provenance(psf).wcs, provenance(oriented[0]).wcs)
+        if not np.array_equal(rotation, np.eye(2)):
             warn(
-                f'The WCS of {psf.name} is turned or mirrored against that of {oriented[0].name}, '
+                f'The WCS of {psf.name} is rotated or mirrored against that of {oriented[0].name}, '
                 'but the PSFs are matched as they are stored. Give angles (--angles) that bring '
                 'them to the axes of the images, or zeros if they are there already.',
                 PSFWarning,
@@ -137,13 +138,14 @@ def _warn_of_roll(psfs: Sequence[PSF]) -> None:
 
 
 def _place(psfs: Sequence[PSF], scale: Any, angles: Any, *, crop: bool) -> list[PSF]:
-    """Turn the PSFs and put them on one scale, and with ``crop`` on the last one's shape."""
+    """Rotate the PSFs and put them on one scale, and with ``crop`` on the last one's shape."""
     degrees = [0] * len(psfs) if angles is None else angles
-    turns = [rotation_matrix(check_rotation('angles', angle)) for angle in degrees]
-    last = regrid(psfs[-1], scale, turns[-1])
-    shape = last.data.shape if crop else None
-    others = zip(psfs[:-1], turns[:-1], strict=True)
-    return [*(regrid(psf, scale, turn, shape) for psf, turn in others), last]
+    rotations = [rotation_matrix(check_rotation('angles', angle)) for angle in degrees]
+    # PyPHER rotates a stamp within its own shape.
+    shape = psfs[-1].on_grid(scale).shape if crop else None
+    return [
+        regrid(psf, scale, rotation, shape) for psf, rotation in zip(psfs, rotations, strict=True)
+    ]
 
 
 def _write_single_kernel(matcher: BasePSFMatcher, target_name: str, output: PathLike) -> None:
@@ -152,7 +154,7 @@ def _write_single_kernel(matcher: BasePSFMatcher, target_name: str, output: Path
     if matcher.pixel_scale_ is not None:
         degrees = matcher.pixel_scale_.to_value(u.deg)
         hdu.header.update(CD1_1=degrees, CD1_2=0.0, CD2_1=0.0, CD2_2=degrees)
-    hdu.header['MISMATCH'] = matcher.quality_.mismatch, 'share of a star that is not matched'
+    hdu.header['MISMATCH'] = matcher.quality_.mismatch, 'relative residual (L2 norm) of the PSFs'
     for line in (f'From {matcher.psf_names_[0]}', f'to {target_name}', f'by dkomatch {matcher!r}'):
         hdu.header.add_history(header_text(line))
     with atomic_output(output) as temporary:

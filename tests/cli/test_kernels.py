@@ -89,7 +89,7 @@ def test_one_psf_and_a_fixed_target():
         (['--angles', '3'], 'one angle for each of the 2 PSFs'),
         (['--angles', '3', 'nan'], 'finite angle'),
         (['--angles', '3', '4', '-s', '3'], 'in place of --angles'),
-        (['--method', 'convex', '-r', '1'], 'has no regularisation'),
+        (['--method', 'convex', '-r', '1'], 'has no regularization'),
         (['-r', '-1'], 'regularization must be'),
         (['source.fits', '--single-kernel'], 'there are 3 PSFs'),
     ],

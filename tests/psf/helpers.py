@@ -4,9 +4,9 @@ import numpy as np
 from astropy.io import fits
 
 
-def gaussian(shape, sigma_x, sigma_y=None, centre=None):
+def gaussian(shape, sigma_x, sigma_y=None, center=None):
     ny, nx = (shape, shape) if np.isscalar(shape) else shape
-    x0, y0 = ((nx - 1) / 2, (ny - 1) / 2) if centre is None else centre
+    x0, y0 = ((nx - 1) / 2, (ny - 1) / 2) if center is None else center
     y, x = np.indices((ny, nx))
     image = np.exp(-0.5 * (((x - x0) / sigma_x) ** 2 + ((y - y0) / (sigma_y or sigma_x)) ** 2))
     return image / image.sum()
@@ -21,7 +21,7 @@ def moffat(size, fwhm, beta):
 def lopsided(size=41, scale=1):
     """A core with a tail towards (+3, +1), whose centroid is at (0.6, 0.2) times ``scale``."""
     middle = (size - 1) / 2
-    tail = gaussian(size, 2 * scale, centre=(middle + 3 * scale, middle + scale))
+    tail = gaussian(size, 2 * scale, center=(middle + 3 * scale, middle + scale))
     return 0.8 * gaussian(size, 1.5 * scale) + 0.2 * tail
 
 
@@ -35,8 +35,8 @@ def centroid(image):
 
 
 def covariance(image):
-    centred = offsets(image) - centroid(image)[:, None]
-    return (centred * image.ravel()) @ centred.T / image.sum()
+    centered = offsets(image) - centroid(image)[:, None]
+    return (centered * image.ravel()) @ centered.T / image.sum()
 
 
 def width(image):

@@ -107,6 +107,6 @@ def test_a_hot_pixel_on_the_border_is_no_wing():
 
 def test_a_star_far_from_the_middle_is_doubted_but_a_doughnut_is_not():
     with pytest.warns(PSFWarning, match=r'psf2 must have its star near the middle.*\(\+20, '):
-        prepare(gaussian(61, 2, centre=(50, 30)))
+        prepare(gaussian(61, 2, center=(50, 30)))
     doughnut = np.exp(-((np.hypot(*(np.indices((41, 41)) - 20)) - 14) ** 2) / 4)
     assert_allclose(prepare(doughnut), doughnut / doughnut.sum())

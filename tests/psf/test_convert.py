@@ -66,7 +66,7 @@ def test_a_gridded_model_is_blended_as_photutils_does():
     assert_allclose(crop(psf, 21), expected / expected.sum(), atol=1e-9)
 
 
-def test_analytic_models_are_drawn_about_their_centre():
+def test_analytic_models_are_drawn_about_their_center():
     prf = as_psf(CircularGaussianPRF(x_0=10.3, y_0=-4, fwhm=2.35482 * 2), 'psf').on_grid()
     assert_allclose(covariance(prf), np.eye(2) * (4 + 1 / 12), atol=0.02)
     wings = as_psf(MoffatPSF(alpha=2 / (2**0.4 - 1) ** 0.5, beta=2.5), 'psf').on_grid()
@@ -83,7 +83,7 @@ def test_astropy_models_plain_summed_and_wrapped():
 
 
 @pytest.mark.parametrize('model', [models.Gaussian1D(), models.Polynomial2D(1)])
-def test_a_model_without_a_centre_is_refused(model):
+def test_a_model_without_a_center_is_refused(model):
     with pytest.raises(TypeError, match='psf1 must be a model of'):
         as_psf(model, 'psf1')
 

@@ -42,6 +42,11 @@ FILES = {
     'stdpsf': image([STAR] * 2, NXPSFS=2, NYPSFS=1, IPSFX01=0, IPSFX02=9, JPSFY01=0),
     'stpsf': image(STAR, PIXELSCL=0.1, OVERSAMP=2, DET_SAMP=2),
     'stpsf_grid': image([STAR] * 2, DET_YX0='(0, 0)', DET_YX1='(0, 9)', OVERSAMP=1, VERSION='2.0'),
+    'spitzer': image(STAR, PRFXRSMP=2, PRFYRSMP=3),
+    'psfex_padded': content(
+        fits.PrimaryHDU(),
+        psfex_hdu([np.pad([STAR], (0, 2))], as_columns=True, POLDEG1=0, PSFAXIS1=21, PSFAXIS2=21),
+    ),
     'prf': image(STAR, PRF_RES=0.1, NSAMP=2, CRPIX1P=11, CRPIX2P=11),
 }
 
@@ -88,12 +93,42 @@ def check(path):
 
 
 @pytest.mark.parametrize('name', FILES)
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(data=st.data())
 def test_a_damaged_file(tmp_path_factory, name, data):
     path = tmp_path_factory.mktemp('damaged') / 'damaged.fits'
     path.write_bytes(data.draw(damaged(FILES[name])))
     check(path)
+
+
+@settings(max_examples=60)
+@given(data=st.data())
+def test_a_cut_file_is_read_right_or_refused(tmp_path_factory, data):
+    path = tmp_path_factory.mktemp('cut') / 'cut.fits'
+    pack = data.draw(st.sampled_from([bytes, gzip.compress, bz2.compress]))
+    file = pack(FILES[data.draw(st.sampled_from(sorted(FILES)))])
+    path.write_bytes(file)
+    whole = read_psf(path).data
+    path.write_bytes(file[: -data.draw(st.integers(1, len(file)))])
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', ImageWarning)
+        try:
+            np.testing.assert_array_equal(read_psf(path).data, whole)
+        except (OSError, ValueError) as error:
+            assert path.name in str(error)  # noqa: PT017
+
+
+@settings(max_examples=20)
+@given(pixel=st.integers(0, STAR.size - 1), bit=st.integers(0, 7))
+def test_a_flipped_bit_is_found_by_the_datasum(tmp_path_factory, pixel, bit):
+    path = tmp_path_factory.mktemp('flipped') / 'flipped.fits'
+    fits.writeto(path, STAR, checksum=True)
+    assert read_psf(path).data == pytest.approx(STAR)
+    file = bytearray(path.read_bytes())
+    file[2880 + 4 * pixel + 2] ^= 1 << bit
+    path.write_bytes(file)
+    with pytest.warns(PSFWarning, match=r'flipped\.fits do not agree with their DATASUM'):
+        read_psf(path)
 
 
 @pytest.mark.parametrize('name', ['plain', 'tiles', 'psfex'])

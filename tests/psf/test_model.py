@@ -25,7 +25,7 @@ def test_a_scale_may_have_any_unit_of_angle(scale):
         {'oversampling': 0},
         {'kind': 'prf'},
         {'noise': -1},
-        {'centre': (40, 3)},
+        {'center': (40, 3)},
     ],
 )
 def test_a_bad_option_is_named(options):
@@ -53,24 +53,24 @@ def test_a_psf_can_be_pickled_and_printed():
 
 @pytest.mark.parametrize('peak', [(16, 16), (15, 15), (15.5, 15.5), (16, 15.5), (14, 17)])
 @pytest.mark.parametrize('sigma', [0.8, 3])
-def test_an_even_stamp_is_centred_on_its_peak(peak, sigma):
-    psf = PSF(gaussian(32, sigma, centre=peak))
-    assert psf.centre == peak
+def test_an_even_stamp_is_centered_on_its_peak(peak, sigma):
+    psf = PSF(gaussian(32, sigma, center=peak))
+    assert psf.center == peak
     assert 'even' in psf.notes[0]
     assert_allclose(centroid(psf.on_grid()), 0, atol=0.01)
     assert width(psf.on_grid()) == pytest.approx(sigma, rel=0.005)
 
 
 def test_an_even_stamp_keeps_a_small_offset_and_is_not_interpolated():
-    samples = gaussian((32, 31), 2, centre=(15.4, 16.1))
+    samples = gaussian((32, 31), 2, center=(15.4, 16.1))
     assert_allclose(PSF(samples).on_grid()[:-1], samples, atol=1e-16)
 
 
-def test_noise_does_not_move_the_centre_of_an_even_stamp():
-    star = gaussian(40, 4, centre=(20, 20))
+def test_noise_does_not_move_the_center_of_an_even_stamp():
+    star = gaussian(40, 4, center=(20, 20))
     for seed in range(10):
         noise = np.random.default_rng(seed).normal(0, 0.02 * star.max(), star.shape)
-        assert PSF(star + noise).centre == (20, 20)
+        assert PSF(star + noise).center == (20, 20)
 
 
 def test_profiles_have_the_width_that_is_asked():
@@ -93,3 +93,10 @@ def test_bad_profiles_are_refused():
         PSF.moffat(3, beta=1)
     with pytest.raises(ValueError, match='limit of 2049'):
         PSF.gaussian(1e6)
+
+
+def test_both_spellings_of_the_center():
+    star = gaussian(21, 2)
+    assert PSF(star, centre=(9, 11)).center == PSF(star, center=(9, 11)).centre == (9, 11)
+    with pytest.raises(ValueError, match='Give only one'):
+        PSF(star, centre=(9, 11), center=(9, 11))

@@ -64,7 +64,7 @@ def test_a_tail_keeps_its_direction_on_the_sky(tmp_path, degrees, parity):
     expected = np.subtract(*(WCS(header).world_to_pixel(place) for place in (tail, star)))
     assert_allclose(centroid(psf.on_grid()), expected, atol=0.002)
     assert u.isclose(psf.pixel_scale, 0.13 * u.arcsec)
-    assert any('turned' in note for note in psf.notes) == (degrees != 10)
+    assert any('rotated' in note for note in psf.notes) == (degrees != 10)
     assert any('mirrored' in note for note in psf.notes) == (parity == 1)
 
 
@@ -82,6 +82,6 @@ def test_an_image_without_a_scale_gets_the_detectors_and_a_note():
 
 def test_cut_wings_are_not_hidden_by_turning(tmp_path):
     psf = read_psf(write(tmp_path / 'cut.fits', gaussian(13, 3), **sky_cards(0.1)))
-    turned = psf_for_image(psf, fits.Header(sky_cards(0.1, 45)))
+    rotated = psf_for_image(psf, fits.Header(sky_cards(0.1, 45)))
     with pytest.warns(PSFWarning, match='cuts off'):
-        prepare_stamps([turned], ['cut'])
+        prepare_stamps([rotated], ['cut'])

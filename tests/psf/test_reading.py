@@ -92,7 +92,7 @@ def test_the_limit_is_that_of_the_file_and_then_that_of_the_fit(tmp_path):
         assert read_psf(path).on_grid().shape == (21, 21)
 
 
-def test_every_real_file_gives_a_centred_psf_without_a_warning(real_data):
+def test_every_real_file_gives_a_centered_psf_without_a_warning(real_data):
     special = {'hsc_grizy_cube.fits', 'sdss_psf_uint16_softbias.fits'}
     paths = [*real_data.glob('psfs/*'), *real_data.glob('formats/*')]
     assert paths

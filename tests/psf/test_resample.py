@@ -18,9 +18,9 @@ def integrated_gaussian(size, sigma, step=1):
 
 
 @given(ratio=st.floats(0.4, 3), degrees=st.floats(-360, 360), size=st.sampled_from([91, 92]))
-def test_flux_width_and_centre_are_kept(ratio, degrees, size):
+def test_flux_width_and_center_are_kept(ratio, degrees, size):
     stored = lopsided(size, scale=2.5)
-    psf = PSF(stored, pixel_scale=1, centre=((size - 1) / 2,) * 2).on_grid(ratio, degrees)
+    psf = PSF(stored, pixel_scale=1, center=((size - 1) / 2,) * 2).on_grid(ratio, degrees)
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     matrix = np.array([[cos, -sin], [sin, cos]]) / ratio
     assert psf.shape[0] % 2 == psf.shape[1] % 2 == 1
@@ -40,7 +40,7 @@ def test_an_optical_model_gains_the_blur_of_the_pixel(ratio, degrees):
 @pytest.mark.parametrize(('factor', 'size'), [(3, 45), (4, 44), (2, 46)])
 def test_a_whole_factor_adds_up_blocks(factor, size):
     samples = np.random.default_rng(0).random((size, size)) * gaussian(size, 5)
-    psf = PSF(samples, oversampling=factor, kind='optical', centre=((size - 1) / 2,) * 2)
+    psf = PSF(samples, oversampling=factor, kind='optical', center=((size - 1) / 2,) * 2)
     blocks = samples.reshape(size // factor, factor, -1, factor).sum(axis=(1, 3))
     assert_allclose(psf.on_grid(), blocks / blocks.sum(), atol=1e-13)
 
@@ -89,9 +89,9 @@ def test_a_barely_sampled_psf_keeps_its_width(sigma):
 
 def test_a_right_angle_is_exact():
     samples = lopsided()[5:-5]
-    turned = PSF(samples).on_grid(rotation=90 * u.deg)
-    assert_allclose(turned, np.rot90(samples, -1) / samples.sum(), atol=1e-16)
-    assert centroid(turned)[1] > 0.5
+    rotated = PSF(samples).on_grid(rotation=90 * u.deg)
+    assert_allclose(rotated, np.rot90(samples, -1) / samples.sum(), atol=1e-16)
+    assert centroid(rotated)[1] > 0.5
 
 
 def test_one_scale_rounded_in_two_ways_is_not_interpolated():

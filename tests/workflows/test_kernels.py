@@ -1,4 +1,5 @@
 import pytest
+from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from dkomatch import PSFWarning, read_matcher, read_psf, write_kernels
@@ -38,3 +39,9 @@ def test_psfs_at_different_rolls_ask_for_angles(tmp_path):
     with pytest.warns(PSFWarning, match='--angles'):
         write_kernels(paths, tmp_path / 'k.fits', method='pypher')
     assert write_kernels(paths, tmp_path / 'l.fits', method='pypher', angles=[0, 0]).converged_
+
+
+def test_a_pypher_kernel_has_the_shape_of_its_rotated_target(tmp_path):
+    psfs = gaussian(71, 1.5), gaussian((61, 51), 2.5)
+    write_kernels(psfs, tmp_path / 'k.fits', method='pypher', angles=[0, 40], single_kernel=True)
+    assert fits.getdata(tmp_path / 'k.fits').shape == (61, 51)

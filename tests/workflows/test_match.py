@@ -61,7 +61,7 @@ def test_psf_files_are_put_on_the_pixels_and_axes_of_the_images(tmp_path):
     ]
     result = match_files(images, tmp_path / 'out', method='convex', psfs=psfs)
     assert residual(*matched(result)) < 0.015
-    assert 'turned' in result.notes[0]
+    assert 'rotated' in result.notes[0]
     assert 'no pixel scale' in result.notes[1]
 
 

@@ -12,6 +12,7 @@ from dkomatch.core.settings import check_integer
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.io.fits_files import reading
 from dkomatch.io.headers import header_number, header_value
+from dkomatch.psf.model import SAME_SCALE_WITHIN
 
 
 @dataclass(frozen=True)
@@ -62,18 +63,21 @@ class Reader:
 
     def samples(self) -> FloatArray | Variation:
         """Read the PSF, or how it varies over the frame."""
-        planes = self.planes()
-        return np.array(planes[self.choose_plane(len(planes), 'planes')], dtype=float)
+        return self.chosen_plane()
 
     def oversampling(self) -> float | None:
         """Return the samples along one detector pixel, if the file says."""
         return self.positive('OVERSAMP') if 'OVERSAMP' in self.header else None
 
+    def scale_tolerance(self) -> float:
+        """Return the fraction by which the header's pixel scale may differ from the true one."""
+        return SAME_SCALE_WITHIN
+
     def kind(self) -> str | None:
         """Return whether the PSF is optical or effective, if the file says."""
         return None
 
-    def centre(self, shape: Shape) -> tuple[float, float] | None:
+    def center(self, shape: Shape) -> tuple[float, float] | None:
         """Return the 0-based ``(x, y)`` of the star, if the format defines it."""
         return None
 
@@ -89,6 +93,11 @@ class Reader:
             )
         with reading(self.name):
             return self.hdu.data.reshape(-1, ny, nx)
+
+    def chosen_plane(self) -> FloatArray:
+        """Read the plane that was asked for, or the only one."""
+        planes = self.planes()
+        return np.array(planes[self.choose_plane(len(planes), 'planes')], dtype=float)
 
     def choose_plane(self, count: int, things: str) -> int:
         """Return the index of the plane that was asked for, or of the only one."""
@@ -132,7 +141,7 @@ class Reader:
         found = 'is missing or unreadable' if value is None else f'is {value!r}'
         return ValueError(
             f'{self.name} looks like {self.description}, whose {key} must be {rule}, but it '
-            f'{found}. Mend the header.'
+            f'{found}. Correct the header.'
         )
 
 

@@ -17,13 +17,9 @@ from dkomatch.io.headers import header_value
 from dkomatch.psf.formats.base import Reader, Variation
 
 # PSFEx's own bounds.
-_MOST_VARIABLES = 4
-_HIGHEST_DEGREE = 10
+_MAX_VARIABLES = 4
+_MAX_DEGREE = 10
 _PIXEL_AXIS = re.compile(r'([XY])[A-Z]*_IMAGE(_DBL)?')
-# The stars of the fit lie within half a POLSCAL of POLZERO.
-_FARTHEST_TRUSTED = 0.75
-# The share of POLSCAL by which the first star may lie from the frame's first pixel.
-_WIDEST_BARE_MARGIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,8 @@ class _Variable:
     @property
     def frame_side(self) -> int:
         """The frame's length, if the stars begin near its first pixel and so fill it; else 0."""
-        fills_frame = abs(self.zero / self.scale - 0.5) < _WIDEST_BARE_MARGIN
+        first_star = self.zero - self.scale / 2
+        fills_frame = abs(first_star) < self.scale / 10
         return round(2 * self.zero) + 1 if fills_frame and self.scale < 2**31 else 0
 
 
@@ -58,7 +55,8 @@ class _Polynomial:
             0 if each.axis is None else ((x, y)[each.axis] - each.zero) / each.scale
             for each in self.variables
         ]
-        if max(map(abs, values)) > _FARTHEST_TRUSTED:
+        # The stars of the fit lie between -0.5 and 0.5.
+        if max(map(abs, values)) > 0.75:
             warn(
                 f'A position asked of {self.name} lies far outside the stars that PSFEx fitted, '
                 'where its polynomial is not to be trusted. Check that the file is that of this '
@@ -87,7 +85,7 @@ class PSFExReader(Reader):
         """Read the polynomial."""
         variables = self._variables()
         degrees = {
-            each.group: self.count(f'POLDEG{each.group}', 0, _HIGHEST_DEGREE) for each in variables
+            each.group: self.count(f'POLDEG{each.group}', 0, _MAX_DEGREE) for each in variables
         }
         powers = _list_powers([each.group for each in variables], degrees)
         coefficients = self._coefficients(len(powers))
@@ -107,7 +105,7 @@ class PSFExReader(Reader):
         """Return 'effective': the model is fitted to the pixels of stars."""
         return 'effective'
 
-    def centre(self, shape: Shape) -> tuple[float, float]:
+    def center(self, shape: Shape) -> tuple[float, float]:
         """Return the middle sample, which for an even size is the upper of two."""
         return shape[1] // 2, shape[0] // 2
 
@@ -130,10 +128,12 @@ class PSFExReader(Reader):
 
     def _variables(self) -> list[_Variable]:
         """Read what the polynomial depends on."""
+        if self.value('POLDEG1') == 0 and not self.value('POLDEG2'):
+            return []  # A merged table leaves the other cells of a constant model blank.
         if self.value('POLNAXIS') is None:
-            numbers = [n for n in range(1, _MOST_VARIABLES + 1) if self.value(f'POLNAME{n}')]
+            numbers = [n for n in range(1, _MAX_VARIABLES + 1) if self.value(f'POLNAME{n}')]
         else:
-            numbers = list(range(1, self.count('POLNAXIS', 0, _MOST_VARIABLES) + 1))
+            numbers = list(range(1, self.count('POLNAXIS', 0, _MAX_VARIABLES) + 1))
         return [self._variable(number) for number in numbers]
 
     def _variable(self, number: int) -> _Variable:
@@ -143,7 +143,7 @@ class PSFExReader(Reader):
             raise self.bad_keyword(f'POLNAME{number}', 'a name such as X_IMAGE')
         match = _PIXEL_AXIS.fullmatch(name.strip().upper())
         zero, scale = self.number(f'POLZERO{number}'), self.positive(f'POLSCAL{number}')
-        group = self.count(f'POLGRP{number}', 1, _MOST_VARIABLES)
+        group = self.count(f'POLGRP{number}', 1, _MAX_VARIABLES)
         if match is None:
             self.notes.append(f'It depends on {name.strip()}, which is held at {zero:g}.')
             return _Variable(None, zero, scale, group)
@@ -156,15 +156,29 @@ class PSFExReader(Reader):
             ny, nx = (self.count(f'PSFAXIS{axis}', 1, cell.size) for axis in (2, 1))
             cell = cell.reshape(-1, ny, nx) if cell.size % (ny * nx) == 0 else cell
         cube = cell[np.newaxis] if cell.ndim == 2 else cell
+        if cube.dtype.kind == 'f' and cube.ndim == 3:
+            cube = self._without_padding(cube, terms)
         if cube.dtype.kind != 'f' or cube.ndim != 3 or len(cube) != terms:
             raise ValueError(
                 f'The PSF_MASK of {self.name} must hold {terms} images, one for each term of its '
-                f'polynomial, but is {cell.dtype.name} of shape {cell.shape}. Mend its POL '
+                f'polynomial, but is {cell.dtype.name} of shape {cell.shape}. Correct its POL '
                 'keywords, or run PSFEx again.'
             )
         check_limit('max_psf_file_size', max(cube.shape[1:]), self.name)
         with np.errstate(invalid='ignore'):
             return cube.astype(float)
+
+    def _without_padding(self, cube: FloatArray, terms: int) -> FloatArray:
+        """Crop a row of a merged table, which is padded at its far ends to the largest row."""
+        ny, nx = (
+            None if self.value(key) is None else self.count(key, 0, 2**31) or None
+            for key in ('PSFAXIS2', 'PSFAXIS1')
+        )
+        is_padding = (cube == 0) | np.isnan(cube)
+        if is_padding[terms:].all():
+            cube, is_padding = cube[:terms], is_padding[:terms]
+        is_padding[:, :ny, :nx] = True
+        return cube[:, :ny, :nx] if is_padding.all() else cube
 
 
 def _list_powers(groups: list[int], degrees: dict[int, int]) -> list[tuple[int, ...]]:

@@ -36,7 +36,7 @@ class STPSFReader(Reader):
         """Return 'optical': each sample holds the light of its own area."""
         return 'optical'
 
-    def centre(self, shape: Shape) -> tuple[float, float]:
+    def center(self, shape: Shape) -> tuple[float, float]:
         """Return the middle, which for an even size is the corner of four samples."""
         return (shape[1] - 1) / 2, (shape[0] - 1) / 2
 

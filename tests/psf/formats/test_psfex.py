@@ -51,8 +51,8 @@ def test_the_field_knows_its_frame_and_middle(model):
 
 @pytest.mark.parametrize('step', [0.6, 1.4])
 @pytest.mark.parametrize('size', [35, 36])
-def test_the_sampling_step_and_the_centre(model, step, size):
-    samples = gaussian(size, 3, centre=(size // 2, size // 2))
+def test_the_sampling_step_and_the_center(model, step, size):
+    samples = gaussian(size, 3, center=(size // 2, size // 2))
     psf = read_psf(model([samples], POLNAXIS=0, PSF_SAMP=step)).on_grid()
     assert width(psf) == pytest.approx(3 * step, rel=1e-3)
     assert_allclose(centroid(psf), 0, atol=1e-3)
@@ -83,3 +83,17 @@ def test_a_row_or_an_hdu_for_each_chip_must_be_chosen(model, tmp_path):
 def test_keywords_that_do_not_fit_are_named(model, keys, message):
     with pytest.raises(ValueError, match=message):
         read_psf(model(TERMS[:6], **keys))
+
+
+@pytest.mark.parametrize(
+    ('keys', 'weights'),
+    [({'POLDEG1': 1}, [1, X, Y]), ({'POLDEG1': 0, 'POLNAME1': '', 'POLGRP1': 0}, [1])],
+)
+def test_a_padded_row_of_a_merged_table_is_cropped(model, keys, weights):
+    terms = TERMS[: len(weights), 1:-1]
+    padded = np.zeros((6, 31, 31))
+    padded[: len(terms), :23, :25] = terms
+    path = model(padded, as_columns=True, PSFAXIS1=25, PSFAXIS2=23, **keys)
+    expected = np.tensordot(weights, terms, 1)
+    psf = read_psf(path, position=(100, 1800))
+    assert_allclose(psf.on_grid(), expected / expected.sum(), atol=1e-8)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from astropy.nddata import NDData
 from numpy.testing import assert_allclose
-from photutils.psf import GriddedPSFModel
+from photutils.psf import GriddedPSFModel, ImagePSF
 
 from dkomatch import read_psf, read_psf_field
+from dkomatch.psf.prepare import as_psf
 from tests.psf.helpers import crop, gaussian, width, write
 
 
@@ -48,3 +50,27 @@ def test_a_grid_that_does_not_match_its_cube_is_refused(tmp_path):
         read_psf(write(tmp_path / 'grid.fits', cube(3), **cards([0, 9], [0, 9])))
     with pytest.raises(ValueError, match='IPSFX01 must be a number, but it is missing'):
         read_psf(write(tmp_path / 'grid.fits', cube(4), NXPSFS=2, NYPSFS=2))
+
+
+@pytest.mark.parametrize(
+    ('columns', 'last_of_first_chip'),
+    [([50, 425, 800, 850, 1225, 1600], 799), ([1, 1024, 2048, 2049, 3072, 4096], 2047)],
+    ids=['WFPC2', 'NIRCam'],
+)
+def test_chips_whose_nodes_differ_are_not_blended(tmp_path, columns, last_of_first_chip):
+    planes = cube(6)
+    field = read_psf_field(write(tmp_path / 'grid.fits', planes, **cards(columns, [1])))
+    assert_allclose(field.at(last_of_first_chip + 0.4, 0).data, planes[2] / 16, atol=1e-12)
+    assert_allclose(field.at(last_of_first_chip + 0.6, 0).data, planes[3] / 16, atol=1e-12)
+    between = (columns[3] + columns[4]) / 2 - 1
+    assert_allclose(field.at(between, 0).data, planes[3:5].mean(axis=0) / 16, atol=1e-12)
+
+
+def test_flags_are_cleared_in_the_models_of_photutils():
+    planes = cube(4)
+    planes[[1, 3], :, -1] = planes[[2, 3], -1] = -0.1
+    meta = {'grid_xypos': [(0, 0), (99, 0), (0, 99), (99, 99)], 'oversampling': 4}
+    blend = as_psf(GriddedPSFModel(NDData(planes, meta=meta)), 'grid')
+    assert_allclose(blend.data, cube(4).mean(axis=0) / 16, atol=1e-12)
+    single = as_psf(ImagePSF(planes[3], oversampling=4), 'plane')
+    assert_allclose(single.data, cube(4)[3] / 16, atol=1e-12)
