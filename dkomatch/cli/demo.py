@@ -5,9 +5,6 @@ from pathlib import Path
 
 from dkomatch.cli import options
 from dkomatch.cli.match import print_result
-from dkomatch.datasets import make_demo_pair
-from dkomatch.io.outputs import atomic_output, check_outputs
-from dkomatch.workflows.match import match_files, output_paths
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Write the demo pair, and match it as ``dkomatch match`` does."""
+    from dkomatch.datasets import make_demo_pair
+    from dkomatch.io.outputs import atomic_output, check_outputs
+    from dkomatch.workflows.match import match_files, output_paths
+
     folder = arguments.output_dir.expanduser()
     images = [folder / 'line.fits', folder / 'continuum.fits']
     check_outputs([*images, *output_paths(images, folder)], overwrite=arguments.overwrite)

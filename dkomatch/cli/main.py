@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from dkomatch._version import __version__
+from dkomatch.cli.options import add_resource_options, resources
 
 #: Each has a module of its name, with ``add_arguments(parser)`` and ``run(arguments)``.
 COMMANDS = {
@@ -30,6 +32,7 @@ _INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
+    _escape_what_cannot_be_printed()
     try:
         return _run(words)
     except _USER_ERRORS as error:
@@ -38,6 +41,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _complain('error', 'Interrupted.')
         return _INTERRUPTED
+
+
+def _escape_what_cannot_be_printed() -> None:
+    """Let a name in any script pass through a terminal of any code page."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors='backslashreplace')
 
 
 def _run(words: list[str]) -> int:
@@ -63,8 +73,6 @@ def _run(words: list[str]) -> int:
 
 def _run_command(command: ModuleType, parser: argparse.ArgumentParser, words: list[str]) -> int:
     """Run one command under the limits that its options set."""
-    from dkomatch.cli.options import add_resource_options, resources
-
     command.add_arguments(parser)
     add_resource_options(parser)
     arguments = parser.parse_args(words)

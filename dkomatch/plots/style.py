@@ -46,7 +46,7 @@ def name_texts(names: Sequence[str]) -> tuple[str, ...]:
     files = [PurePath(name).name for name in names]
     if max(map(len, names)) > _LONGEST_NAME and len(set(files)) == len(set(names)):
         names = files
-    return tuple(_escape(_excerpt(name, names)) for name in names)
+    return tuple(plain_text(_excerpt(name, names)) for name in names)
 
 
 def _excerpt(name: str, names: Sequence[str]) -> str:
@@ -65,11 +65,22 @@ def method_text(label: str) -> str:
     name, bracket, settings = label.partition('(')
     parts = [label] if len(label) <= _LABEL_WIDTH else [name, bracket + settings]
     lines = [line for part in parts for line in textwrap.wrap(part, _LABEL_WIDTH + 2)]
-    return '\n'.join(map(_escape, lines))
+    return '\n'.join(map(plain_text, lines))
 
 
-def _escape(text: str) -> str:
-    return ''.join(char if char.isprintable() else '?' for char in text).replace('$', r'\$')
+def plain_text(text: str) -> str:
+    """Keep text from being read as a formula, and write what the font lacks as escapes."""
+    return ''.join(map(_drawable, text)).replace('$', r'\$')
+
+
+def _drawable(char: str) -> str:
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    if not char.isprintable():
+        return '?'
+    if char.isascii() or get_font(findfont(FontProperties())).get_char_index(ord(char)):
+        return char
+    return char.encode('unicode_escape').decode()
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -106,7 +117,7 @@ def annotate(axes: Any, text: str) -> None:
     )
 
 
-def percent(share: float) -> str:
-    """Write a share as a percentage, with two significant digits but at most three decimals."""
-    decimals = sum(share < limit for limit in (0.1, 0.01, 0.001))
-    return f'{share:.{decimals}%}'
+def percent(fraction: float) -> str:
+    """Write a fraction as a percentage, with two significant digits but at most three decimals."""
+    decimals = sum(fraction < limit for limit in (0.1, 0.01, 0.001))
+    return f'{fraction:.{decimals}%}'

@@ -29,5 +29,5 @@ def test_a_file_is_passed_on(tmp_path):
     'text', ['airy:3', 'gaussian', 'gaussian:wide', 'gaussian:3kg', 'moffat:3:x']
 )
 def test_other_targets_are_refused(text):
-    with pytest.raises(ValueError, match='--target (must be|is)'):
+    with pytest.raises(ValueError, match=r'--target (must be|is)'):
         parse_target(text)
