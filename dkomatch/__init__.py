@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from dkomatch.psf.field import PSFField
     from dkomatch.psf.model import PSF
     from dkomatch.psf.reading import read_psf, read_psf_field
+    from dkomatch.sources.check import StarCheck
     from dkomatch.workflows.batch.run import match_batch
     from dkomatch.workflows.kernels import write_kernels
     from dkomatch.workflows.match import MatchResult, match_files
@@ -62,6 +63,7 @@ _NAMES = {
     'psf.field': ('PSFField',),
     'psf.model': ('PSF',),
     'psf.reading': ('read_psf', 'read_psf_field'),
+    'sources.check': ('StarCheck',),
     'workflows.batch.run': ('match_batch',),
     'workflows.kernels': ('write_kernels',),
     'workflows.match': ('MatchResult', 'match_files'),
@@ -87,6 +89,7 @@ __all__ = [
     'PypherMatcher',
     'Quality',
     'SpatiallyVaryingMatcher',
+    'StarCheck',
     'SubtractionResult',
     'TikhonovMatcher',
     '__version__',

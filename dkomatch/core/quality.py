@@ -1,34 +1,31 @@
-"""Figures of merit of a match."""
+"""Metrics of a match of PSF models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from dkomatch.core.moments import noise_area
 from dkomatch.core.stamps import convolve_full, middle, offsets, resize
 from dkomatch.core.types import FloatArray
 
-_LEAST_SHOWN_FLOOR = 5e-4
-
 
 @dataclass(frozen=True)
 class Quality:
     r"""
-    Figures of merit of a match; `print` explains them.
+    Metrics of a match of PSF models; `print` explains them. `StarCheck` has those of the images.
 
     :math:`P_i` is a PSF of unit sum, :math:`K_i` its kernel, :math:`M_i = P_i * K_i`, and
     :math:`M` the mean of the :math:`M_i`. With more than two PSFs the worst pair or kernel counts.
     """
 
-    #: :math:`\|M_1 - M_2\| / \|M\|`: the share of a star that a subtraction leaves.
+    #: :math:`\|M_1 - M_2\| / \|M\|`: the relative L2 norm of the residual of a star.
     mismatch: float
     #: The largest gap between the curves of growth: the worst error in an aperture colour.
     delta_ee: float
     #: The width of :math:`M` over that of the broadest input, from noise-equivalent areas.
     broadening: float
-    #: The depth of the darkest ring around a matched star, as a share of its peak.
+    #: The depth of the darkest ring around a matched star, as a fraction of its peak.
     undershoot: float
     #: The sum of a kernel's negative values, without the sign. Up to 0.3 is very safe.
     negative_weight: float
@@ -47,15 +44,15 @@ class Quality:
         return float(np.sqrt(max(self.mismatch**2 - self.noise_floor**2, 0)))
 
     def __str__(self) -> str:
-        share = f'{self.noise_floor:.2%}' if self.excess_mismatch else 'it'
-        floor = f' (PSF noise explains {share})' if self.noise_floor >= _LEAST_SHOWN_FLOOR else ''
+        part = f'{self.noise_floor:.2%}' if self.excess_mismatch else 'it'
+        floor = f' (PSF noise explains {part})' if round(self.noise_floor, 3) else ''
         rows = (
-            ('mismatch', f'{self.mismatch:.2%}', f'of a star is left by a subtraction{floor}'),
-            ('broadening', f'{self.broadening:.3f}', 'times the width of the broadest input'),
-            ('delta_ee', f'{self.delta_ee:.2%}', 'is the worst error in an aperture colour'),
-            ('undershoot', f'{self.undershoot:.2%}', 'of the peak is the darkest ring'),
-            ('negative_weight', f'{self.negative_weight:.3f}', 'of ringing; to 0.3 is very safe'),
-            ('noise_gain', f'{self.noise_gain:.3f}', 'times the noise of a pixel'),
+            ('mismatch', f'{self.mismatch:.2%}', f'relative L2 residual of the models{floor}'),
+            ('broadening', f'{self.broadening:.3f}', 'width over that of the broadest input'),
+            ('delta_ee', f'{self.delta_ee:.2%}', 'largest gap between curves of growth'),
+            ('undershoot', f'{self.undershoot:.2%}', 'deepest negative lobe, over the peak'),
+            ('negative_weight', f'{self.negative_weight:.3f}', 'of a kernel (safe up to 0.3)'),
+            ('noise_gain', f'{self.noise_gain:.3f}', 'factor on the noise of a pixel'),
         )
         return '\n'.join(f'{name:<16}{value:>7}  {meaning}' for name, value, meaning in rows)
 
@@ -91,16 +88,22 @@ def measure_quality(
     ]
     norm = np.sqrt(np.square(mean).sum())
     return Quality(
-        mismatch=float(pdist(matched.reshape(len(matched), -1)).max() / norm),
+        mismatch=float(_largest_distance(matched.reshape(len(matched), -1), 2) / norm),
         delta_ee=float(np.ptp(growth, axis=0).max()),
         broadening=float(np.sqrt(noise_area(mean) / max(map(noise_area, psfs)))),
         undershoot=float(max(0, -mean.min()) / mean.max()),
         negative_weight=float(np.abs(kernels.clip(max=0).sum(axis=(1, 2))).max()),
         noise_gain=float(gains.max()),
-        rms=float(pdist(inside).max() / np.sqrt(inside.shape[1])),
-        mae=float(pdist(inside, 'cityblock').max() / inside.shape[1]),
+        rms=float(_largest_distance(inside, 2) / np.sqrt(inside.shape[1])),
+        mae=float(_largest_distance(inside, 1) / inside.shape[1]),
         noise_floor=float(np.linalg.norm(noisiest_pair) / norm),
     )
+
+
+def _largest_distance(rows: FloatArray, order: int) -> float:
+    """Return the largest L1 or L2 distance between two rows."""
+    norms = (np.linalg.norm(rows[:n] - rows[n], order, axis=1).max() for n in range(1, len(rows)))
+    return float(max(norms))
 
 
 def reachable_tolerance(tolerance: float, noise: Sequence[float]) -> float:
@@ -108,6 +111,6 @@ def reachable_tolerance(tolerance: float, noise: Sequence[float]) -> float:
     Raise a tolerance to the least mismatch that noisy PSFs can show.
 
     The norm of a stamp's noise is also the error of its sum, and so of its normalisation, which
-    no kernel of unit sum can mend.
+    no kernel of unit sum can correct.
     """
     return max(tolerance, float(np.linalg.norm(np.sort(noise)[-2:])))

@@ -1,7 +1,7 @@
 """An image that is read by region, so that one path serves memory, files and dask arrays."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,6 +169,10 @@ class Image:
         values = np.concatenate([np.empty(0), *maps])
         values = values[np.isfinite(values)]
         return float(np.median(values)) if len(values) else 0.0
+
+    def without_variance(self) -> 'Image':
+        """Return the image with its data and mask alone, which are quicker to convolve."""
+        return replace(self, read=lambda box: self.read(box)._replace(variance=None))
 
     def _read_all(self, boxes: Sequence[Box]) -> Any:
         if self.arrays is None or not self.is_lazy:

@@ -10,11 +10,13 @@ from dkomatch.core.types import FloatArray
 from dkomatch.plots import style
 from dkomatch.plots.match import PANEL_WIDTH, draw_panel, panel_height
 from dkomatch.plots.view import Matcher, MatchView
+from dkomatch.sources.check import StarCheck
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In inches.
+_VERDICT_HEIGHT = 1.0
 _TEXT_HEIGHT = 1.9
 _MAPS_HEIGHT = 2.8
 _CUTOUTS_HEIGHT = 4.6
@@ -31,14 +33,17 @@ def plot_report(
     matcher: Matcher,
     before: Sequence[FloatArray] | None = None,
     after: Sequence[FloatArray] | None = None,
+    check: StarCheck | None = None,
 ) -> 'Figure':
     """
     Draw the panel, the quality and its maps over the field, on a figure that pyplot does not know.
 
     ``before`` and ``after`` hold the same small cutout of each image, with NaN for bad pixels.
+    The verdict of ``check`` heads the page.
     """
     view, cells = MatchView.of(matcher), getattr(matcher, 'cell_quality_', None)
-    left = {'panel': panel_height(view)}
+    left = {} if check is None else {'verdict': _VERDICT_HEIGHT}
+    left['panel'] = panel_height(view)
     right = {} if cells is None else {'maps': _MAPS_HEIGHT}
     if before is not None and after is not None:
         right['cutouts'] = _CUTOUTS_HEIGHT
@@ -47,6 +52,8 @@ def plot_report(
     else:
         left['quality'] = _TEXT_HEIGHT
     figure, areas = _lay_out([left, right] if right else [left])
+    if check is not None:
+        draw_verdict(areas['verdict'], check)
     draw_panel(areas['panel'], view)
     _draw_quality(areas['quality'], matcher, in_cells=cells is not None)
     if cells is not None:
@@ -73,9 +80,19 @@ def _lay_out(columns: list[dict[str, float]]) -> tuple['Figure', dict[str, Any]]
     return figure, areas
 
 
+def draw_verdict(area: Any, check: StarCheck) -> None:
+    """Write what the matched stars show, on a subfigure that is about an inch high."""
+    head, _, values = str(check).partition('\n')
+    color = {True: 'darkgreen', False: 'firebrick', None: 'darkorange'}[check.passed]
+    area.text(0.04, 0.85, head, va='top', size='x-large', weight='bold', color=color)
+    area.text(0.04, 0.48, values, va='top', family='monospace', size=9, linespacing=1.4)
+
+
 def _draw_quality(area: Any, matcher: Matcher, *, in_cells: bool) -> None:
     verdict = 'met' if matcher.converged_ else 'MISSED'
-    head = f'{type(matcher).__name__} {verdict} its tolerance' + ' (worst cell)' * in_cells
+    head = (
+        f'PSF models: {type(matcher).__name__} {verdict} its tolerance' + ' (worst cell)' * in_cells
+    )
     colour = 'black' if matcher.converged_ else 'firebrick'
     area.text(0.04, 0.9, head, va='top', size='large', weight='bold', color=colour)
     area.text(

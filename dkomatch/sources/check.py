@@ -3,7 +3,7 @@ The verdict on a match, measured on the stars of the matched images.
 
 Each star is scaled to unit flux in both images, above a local sky, so that colours and variability
 drop out. Its residual is then noise, light of neighbours, and the error of the match. Only the last
-is common to nearby stars, so the products of their residuals measure it, with no model of the noise.
+is common to nearby stars, so the products of their residuals measure it, with no noise model.
 """
 
 from collections.abc import Sequence
@@ -63,24 +63,9 @@ class StarCheck:
     #: What was compared, such as ``'a.fits and b.fits'``.
     compared: str = ''
 
-    @property
-    def verdict(self) -> str:
-        """``'passed'``, ``'failed'`` or ``'unchecked'``."""
-        return {True: 'passed', False: 'failed', None: 'unchecked'}[self.passed]
-
-    @property
-    def headline(self) -> str:
-        """The verdict as a sentence."""
-        stars = f'{self.n_stars} star{"s" * (self.n_stars != 1)}'
-        if not self.n_stars:
-            return 'The result is unchecked: no star can tell.'
-        if self.passed is None:
-            return f'The result is unchecked: too few stars can tell ({stars}).'
-        return f'The matched stars {"agree" if self.passed else "DISAGREE"} ({stars}).'
-
     def __str__(self) -> str:
         if not self.n_stars:
-            return self.headline
+            return headline(self)
         has_scatter = self.n_stars >= _FEWEST_STARS
         parts = f'noise {self.noise:.2%}' + f', systematic {self.systematic:.2%}' * has_scatter
         error = f' (standard error {self.delta_ee_error:.2%})' * has_scatter
@@ -89,7 +74,34 @@ class StarCheck:
             ('delta_ee', self.delta_ee, f'largest gap between curves of growth{error}'),
         )
         lines = (f'{name:<16}{value:>7.2%}  {meaning}' for name, value, meaning in rows)
-        return '\n'.join([self.headline, *lines])
+        return '\n'.join([headline(self), *lines])
+
+
+def verdict(check: StarCheck) -> str:
+    """Return ``'passed'``, ``'failed'`` or ``'unchecked'``."""
+    return {True: 'passed', False: 'failed', None: 'unchecked'}[check.passed]
+
+
+def headline(check: StarCheck) -> str:
+    """Return the verdict as a sentence."""
+    stars = f'{check.n_stars} star{"s" * (check.n_stars != 1)}'
+    if not check.n_stars:
+        return 'The result is unchecked: no star can tell.'
+    if check.passed is None:
+        return f'The result is unchecked: too few stars can tell ({stars}).'
+    return f'The matched stars {"agree" if check.passed else "DISAGREE"} ({stars}).'
+
+
+def complaint(check: StarCheck) -> str:
+    """Return what a failed check found, as a sentence."""
+    if np.isnan(check.systematic):
+        found = f'a residual of {check.residual:.1%}, where noise explains {check.noise:.1%}'
+    else:
+        found = (
+            f'a systematic residual of {check.systematic:.1%}, and curves of growth that differ '
+            f'by {check.delta_ee:.1%}'
+        )
+    return f'After matching, the stars of {check.compared} disagree: they show {found}.'
 
 
 def check_stars(

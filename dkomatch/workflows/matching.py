@@ -1,20 +1,28 @@
 """From frames to matched frames: the part that matching and subtraction share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dkomatch.alignment.align import check_registered, plan_alignment, warn_of_offsets
+from dkomatch.alignment.pixel_map import PixelMap
 from dkomatch.alignment.resampling import Resampling
 from dkomatch.convolution.apply import check_kernel_applies, convolved
+from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.image import Image
 from dkomatch.io.cards import Cards
-from dkomatch.io.matched_file import record_cards
+from dkomatch.io.record import record_cards
 from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.storage import read_matcher
 from dkomatch.matchers.varying import SpatiallyVaryingMatcher
+from dkomatch.psf.field import PSFField, central_psf
+from dkomatch.psf.model import MeasuredPSF
+from dkomatch.sources.check import StarCheck, check_stars, complaint, verdict
 from dkomatch.sources.detection import Sources, detect
 from dkomatch.workflows.psfs import ImagePSFs, estimate_psfs, load_psfs, place_target
 from dkomatch.workflows.recipe import Recipe
@@ -36,6 +44,52 @@ class Match:
     catalogs: list[Sources]
     #: What the kernels were fitted to; None for saved kernels.
     psfs: ImagePSFs | None
+    recipe: Recipe
+    #: The ``(x, y)`` of the stars that the user chose, if any.
+    chosen_stars: FloatArray | None
+
+    @cached_property
+    def check(self) -> StarCheck:
+        """What the stars of the matched images show."""
+        stars = [
+            (_point_sources(frame, sources) if self.chosen_stars is None else self.chosen_stars)
+            + shift
+            for frame, sources, shift in zip(
+                self.frames, self.catalogs, self.matcher.shifts_, strict=True
+            )
+        ]
+        matched = [
+            convolved(frame.without_variance(), kernel)
+            for frame, kernel in zip(self.frames, self.matcher._operators(), strict=True)
+        ]
+        return check_stars(matched, stars, self.matcher.matched_psf_, self.matcher.tolerance)
+
+    def warn_of_check(self) -> None:
+        """Warn, with a remedy, if the matched stars disagree."""
+        if self.check.passed is False:
+            warn(f'{complaint(self.check)} {_remedy(self)}', MatchWarning)
+
+    def apply(self, index: int, image: Image) -> Image:
+        """Resample and convolve another image, such as a noise map, as input ``index`` was."""
+        if plan := self.plans[index]:
+            image = replace(plan, frame=image).run()
+        return convolved(image, self.matcher._operators()[index], self.recipe.max_lost_weight)
+
+    def wcs_shift(self, index: int) -> FloatArray:
+        """
+        Return the ``(dx, dy)`` to add to the ``CRPIX`` of an output, so that its WCS is true.
+
+        A given PSF defines where a star lies, so its WCS stays. PSFs that were measured together
+        put the stars of all outputs on the same pixels, where they get the first input's WCS.
+        """
+        if not _has_measured_psfs(self):
+            return np.zeros(2)
+        shifts, first, frame = self.matcher.shifts_, self.frames[0], self.frames[index]
+        if self.psfs is None or first.wcs is None or frame.wcs is None:
+            return shifts[index]
+        center = np.array([first.center])
+        (offset,) = center - PixelMap(frame.wcs, first.wcs).to_source(center)
+        return shifts[0] + offset
 
     def stars(self) -> FloatArray:
         """Return the ``(x, y)`` of the PSF stars, or else of any sources, brightest first."""
@@ -45,15 +99,24 @@ class Match:
 
     def record(self, index: int) -> Cards:
         """Return the cards that say what was done to a frame."""
-        plan = self.plans[index]
-        return record_cards(
-            method=type(self.matcher).__name__,
-            index=index,
-            shift=self.matcher.shifts_[index],
-            mismatch=self.matcher.quality_.mismatch,
-            names=[frame.name for frame in self.frames],
-            history=[plan.describe()] if plan else [],
-        )
+        plan, check, matcher = self.plans[index], self.check, self.matcher
+        values = {
+            'DKOCHECK': verdict(check),
+            'DKONSTAR': check.n_stars,
+            'DKORESID': check.residual,
+            'DKONOISE': check.noise,
+            'DKOSYST': check.systematic,
+            'DKODEE': check.delta_ee,
+            'DKOMETH': type(matcher).__name__,
+            'DKOKERN': f'KERNEL{index + 1}',
+            'DKOSHFTX': matcher.shifts_[index, 0],
+            'DKOSHFTY': matcher.shifts_[index, 1],
+            'DKOMISM': matcher.quality_.mismatch,
+        }
+        if round_psf := getattr(matcher, 'round_psf_', None):
+            values |= {'DKOFWHM': round_psf.fwhm, 'DKOBETA': round_psf.beta}
+        names = [frame.name for frame in self.frames]
+        return record_cards(values, names, [plan.describe()] if plan else [])
 
 
 def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool = False) -> Match:
@@ -102,7 +165,7 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
         matcher._check_pixel_scale(frame.wcs, frame.name)
         check_kernel_applies(operator, frame)
         matched.append(convolved(frame, operator, recipe.max_lost_weight))
-    return Match(matcher, frames, plans, matched, notes, catalogs, psfs)
+    return Match(matcher, frames, plans, matched, notes, catalogs, psfs, recipe, stars)
 
 
 def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
@@ -148,3 +211,36 @@ def _fit(recipe: Recipe, frames: list[Image], psfs: ImagePSFs, target: Any) -> B
     scale = next((one.pixel_scale for one in frames if one.pixel_scale is not None), None)
     names = [frame.name for frame in frames]
     return matcher.fit(*psfs.psfs, target=target, pixel_scale=scale, names=names)
+
+
+def _has_measured_psfs(match: Match) -> bool:
+    psfs = [] if match.psfs is None else match.psfs.psfs
+    psfs = [central_psf(one) if isinstance(one, PSFField) else one for one in psfs]
+    return bool(psfs) and all(isinstance(one, MeasuredPSF) for one in psfs)
+
+
+def _point_sources(image: Image, sources: Sources) -> FloatArray:
+    return sources['position'][~sources['spike'] & (sources['peak'] < 0.9 * image.saturation)]
+
+
+def _remedy(match: Match) -> str:
+    """Say what to try when the matched stars disagree."""
+    recipe = match.recipe
+    if recipe.kernels is not None:
+        return (
+            'Check that the kernels were fitted for these images, in this order, or fit new ones '
+            'by leaving out --kernels (kernels= in Python).'
+        )
+    ways = []
+    if not match.matcher.converged_:
+        ways.append('allow more ringing (--max-negative-weight), or another --method or --target')
+    if recipe.psfs is not None:
+        ways.append('check that the PSFs belong to these images, in this order')
+    if recipe.refine is False or (recipe.psfs is not None and not recipe.refine):
+        ways.append('fit the PSFs to the pixels (--refine)')
+    if match.psfs is not None and match.psfs.grid is None:
+        ways.append('let the kernels vary (--grid 3 3)')
+    if not recipe.align:
+        ways.append('register the images (--align)')
+    ways.append('keep out stars that are not linear (--saturation) or choose them (--stars)')
+    return f'Try to {"; or ".join(ways)}. In Python, each option is a keyword of that name.'

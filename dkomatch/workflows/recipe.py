@@ -17,6 +17,7 @@ from dkomatch.io.fits_files import split_hdu
 from dkomatch.io.masks import with_mask
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.psf.field import PSFField
+from dkomatch.psf.model import PSF, provenance
 from dkomatch.psf.specification import ROUND, STARS, is_keyword, parse_psf
 from dkomatch.workflows.methods import make_matcher
 
@@ -115,8 +116,8 @@ class Recipe:
         masks = self.mask if isinstance(self.mask, list | tuple) else [self.mask]
         given = [*psfs, *masks, self.target, self.kernels, self.stars]
         given = [one.at(0, 0) if isinstance(one, PSFField) else one for one in given]
-        paths = [one if is_path(one) else getattr(one, '_path', None) for one in given]
-        return [split_hdu(path)[0].expanduser() for path in paths if path is not None]
+        paths = [provenance(one).path if isinstance(one, PSF) else one for one in given]
+        return [split_hdu(path)[0].expanduser() for path in paths if is_path(path)]
 
     def _overrides(self, count: int) -> list[tuple[Any, float | None, float | None]]:
         """Return the mask, the saturation level and the gain of each image, or None for each."""
