@@ -1,6 +1,13 @@
-"""Find the sources of an image, block by block."""
+"""
+Find and measure the sources of an image, tile by tile.
 
-from collections.abc import Sequence
+Each source has its own background, from a ring around it, so a galaxy or a steep sky is neither
+noise nor a source. A source is the connected patch above a third of its peak, which keeps a trail
+or a defocused ring in one piece at any size.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, pairwise, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,142 +17,382 @@ from scipy import ndimage
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-from dkomatch.sources.blocks import block_rounds, read_boxes
-from dkomatch.sources.measurement import claim_island, describe_top, fit_gaussian
 
-#: Rows of `_SOURCE`.
+#: Rows of `SOURCE`.
 Sources: TypeAlias = NDArray[Any]
+Indices: TypeAlias = NDArray[np.intp]
 
-#: The σ, in pixels, of the Gaussian under which sources are found and measured.
+#: The σ, in pixels, of the binomial filter under which sources are found and measured.
 SMOOTHING = 1.0
-#: The signal-to-noise ratio of the smoothed peak below which a shape says too little.
+#: The signal-to-noise ratio of the smoothed peak from which a shape is known to about 5%.
 BRIGHT_SNR = 10.0
+#: The σ of a normal distribution over its median absolute deviation.
+SIGMA_PER_MAD = 1.4826
 
-_SOURCE = np.dtype(
+SOURCE = np.dtype(
     [
-        ('position', float, 2),
+        ('position', float, 2),  # 0-based (x, y)
         ('covariance', float, (2, 2)),  # of the smoothed source
         ('flux', float),  # of the Gaussian that fits best
-        ('snr', float),
-        ('holed', bool),  # it has bad pixels
+        ('snr', float),  # of the smoothed peak
+        ('confusion', float),  # the structure of the background around it, over its height
         ('sky', float),
         ('peak', float),  # the highest pixel, sky included
-        ('flatness', float),  # the share of the pixels above half the peak that are level with it
+        ('flatness', float),  # the fraction of the pixels above half the peak that are within 5%
         ('ties', int),  # the number of pixels that equal the peak
+        ('holed', bool),  # it has bad pixels
         ('spike', bool),  # sharper than optics can make it
     ]
 )
-_DETECTION_SNR = 5.0
-_SKY_BOX = 64
-_HALO = 48
-_MOST_PER_BLOCK = 300
-_MOST_PEAKS = 5000
-# The noise that a noiseless image is given, as a share of its highest peak.
-_NOISE_FLOOR = 1e-6
-_ENOUGH_SOURCES = 600
-_ENOUGH_IN_CELL = 40
-_LEAST_BLOCKS = 4
 
 
-def detect(frames: Sequence[Image], grid: tuple[int, int] = (1, 1)) -> list[Sources]:
+def detect(
+    images: Sequence[Image], grid: tuple[int, int] = (1, 1), *, whole: bool = False
+) -> list[Sources]:
     """
-    Return each frame's sources, brightest first, from the same parts of every frame.
+    Return each image's sources, brightest first.
 
-    Large frames are sampled, in every cell of ``grid``, until they have shown enough sources.
+    A large frame is sampled in rounds of tiles, the same in every image, until it has shown
+    enough sources. The brightest 1200 or so of a round are measured.
+
+    Parameters
+    ----------
+    images : sequence of Image
+        Images on one pixel grid.
+    grid : (int, int)
+        The ``(nx, ny)`` cells that each need sources.
+    whole : bool
+        Search all of each image, as far as `all_tiles` goes, for its brightest sources.
     """
-    found: list[list[Sources]] = [[] for _ in frames]
-    least = (max(_LEAST_BLOCKS, grid[0]), max(_LEAST_BLOCKS, grid[1]))
-    enough = max(_ENOUGH_SOURCES, _ENOUGH_IN_CELL * grid[0] * grid[1])
-    for rounds, blocks in enumerate(block_rounds(common_shape(frames), least), start=1):
-        for frame, parts in zip(frames, found, strict=True):
-            parts.extend(_detect_in_block(frame, block) for block in blocks)
-        bright = min(sum(np.sum(part['snr'] > BRIGHT_SNR) for part in parts) for parts in found)
+    if whole and len(images) > 1:
+        return [detect([image], whole=True)[0] for image in images]
+    found: list[list[Sources]] = [[] for _ in images]
+    enough = max(300, 40 * grid[0] * grid[1])
+    shape = common_shape(images)
+    rounds = [all_tiles(shape)] if whole else islice(tile_rounds(shape, grid), 16)
+    for count, tiles in enumerate(rounds, start=1):
+        limit = max((4000 if whole else 1200) // len(tiles), 40)
+        for image, parts in zip(images, found, strict=True):
+            parts.extend(detect_in(image, tile, limit) for tile in tiles)
+        bright = min(
+            sum(np.sum((part['snr'] > BRIGHT_SNR) & ~part['spike']) for part in parts)
+            for parts in found
+        )
         # The demand falls with every round, so that a sparse frame is not read to its end.
-        if bright * rounds >= enough:
+        if bright * count**2 >= enough:
             break
     catalogs = [np.concatenate(parts) for parts in found]
     return [sources[np.argsort(-sources['flux'])] for sources in catalogs]
 
 
-def common_shape(frames: Sequence[Image]) -> Shape:
-    """Return the shape of the pixels that all frames have."""
-    return tuple(np.min([frame.shape for frame in frames], axis=0).tolist())
+def common_shape(images: Sequence[Image]) -> Shape:
+    """Return the shape of the pixels that all images have."""
+    return tuple(np.min([image.shape for image in images], axis=0).tolist())
 
 
-def _detect_in_block(frame: Image, block: Box) -> Sources:
-    """Return the brightest sources whose centres lie in a block."""
-    from photutils.detection import find_peaks
+def tile_rounds(
+    shape: Shape, grid: tuple[int, int] = (1, 1), side: int = 400
+) -> Iterator[list[Box]]:
+    """
+    Tile a frame in rounds, each of them spread over all of it.
 
-    region = block.grown((_HALO, _HALO)).clipped(frame.shape)
-    (raw,) = read_boxes(frame, [region])
-    smooth = _smooth(raw)
-    if not np.isfinite(smooth).any() or np.nanmin(raw) == np.nanmax(raw):
-        return np.empty(0, _SOURCE)
-    sky, noise = _sky_and_noise(smooth)
-    smooth = np.nan_to_num(smooth - sky)
-    if not np.any((smooth > _DETECTION_SNR * noise) & (smooth > smooth.min())):
-        return np.empty(0, _SOURCE)
-    peaks = find_peaks(smooth, _DETECTION_SNR * noise, box_size=3)
-    if peaks is None:
-        return np.empty(0, _SOURCE)
+    Parameters
+    ----------
+    shape : (int, int)
+        The frame's ``(ny, nx)``.
+    grid : (int, int)
+        A round has about 3 x 3 tiles, and at least these ``(nx, ny)`` if the frame holds so many.
+    side : int
+        The largest side of a tile, in pixels.
+    """
+    axes = []
+    for size, cells in zip(shape, grid[::-1], strict=True):
+        count = -(-size // side)
+        spans = [slice(*ends) for ends in pairwise(size * n // count for n in range(count + 1))]
+        stride = max(min(round(count / 3), count // cells), 1)
+        starts = sorted(range(stride), key=lambda start: abs(start - (stride - 1) / 2))
+        axes.append([spans[start::stride] for start in starts])
+    for rows, columns in product(*axes):
+        yield [Box(*spans) for spans in product(rows, columns)]
 
-    order = np.argsort(-np.asarray(peaks['peak_value']))
-    pixels = np.column_stack([peaks['y_peak'], peaks['x_peak']])[order]
-    sources = _measure_peaks(pixels, raw, smooth, sky, noise)
-    sources['position'] += region.origin
-    inside = sources['position'] + 0.5 - block.origin
-    return sources[((inside >= 0) & (inside < block.shape[::-1])).all(axis=1)]
+
+def all_tiles(shape: Shape) -> list[Box]:
+    """Return tiles that cover a frame, or an even sample of 64 Mpx of a larger one."""
+    return list(islice(chain.from_iterable(tile_rounds(shape, side=1024)), 64))
 
 
-def _measure_peaks(
-    pixels: NDArray[np.intp],
-    raw: FloatArray,
-    smooth: FloatArray,
-    sky: FloatArray,
-    noise: FloatArray,
-) -> Sources:
-    """Measure the sources of peaks, which are given as ``(y, x)`` from the highest down."""
-    rows, taken, spikes = [], np.zeros(raw.shape, bool), 0
-    for y, x in pixels[:_MOST_PEAKS].tolist():
-        island = claim_island(smooth, taken, y, x)
-        if island is None or (gaussian := fit_gaussian(smooth, island)) is None:
+def read_boxes(image: Image, boxes: Sequence[Box]) -> list[FloatArray]:
+    """Return `Image.cutouts`, with NaN on the zeros that pad a sky far above zero."""
+    cutouts = image.cutouts(boxes)
+    for values in cutouts:
+        zero = values == 0
+        if not zero.any():
             continue
-        top = describe_top(raw, island, sky[y, x])
-        holed = np.isnan(raw[island.window][island.inside]).any()
-        rows.append((*gaussian, smooth[y, x] / noise[y, x], holed, sky[y, x], *top))
-        spikes += top[-1]
-        if len(rows) - spikes == _MOST_PER_BLOCK:
-            break
-    return np.array(rows, _SOURCE)
+        rest = values[np.isfinite(values) & ~zero]
+        # The zeros of a photon-counting image lie between its other pixels.
+        if np.count_nonzero(zero[:, 1:] != zero[:, :-1]) < rest.size / 2:
+            rest = rest[:: rest.size // 10000 + 1]
+            sky = np.median(rest)
+            if 0 < 5 * SIGMA_PER_MAD * np.median(np.abs(rest - sky)) < sky:
+                values[zero] = np.nan
+    return cutouts
+
+
+def row_medians(values: FloatArray) -> FloatArray:
+    """Return `numpy.nanmedian` over the last axis: faster, and NaN without a warning."""
+    ordered = np.sort(values, axis=-1)
+    count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, n // 2, -1)[..., 0] for n in (count - 1, count))
+    return (low + high) / 2
+
+
+def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> Sources:
+    """
+    Return the sources whose centers lie in a tile.
+
+    Parameters
+    ----------
+    image : Image
+    tile : Box
+        The pixels to search. A margin around them is read too.
+    limit : int
+        The most sources to measure, highest peaks first. As many spikes come on top of that.
+    threshold : float
+        The least signal-to-noise ratio of a smoothed peak.
+    """
+    # The border of NaN stands for all that lies beyond the region.
+    region = tile.grown((48, 48)).clipped(image.shape).grown((1, 1))
+    (pixels,) = read_boxes(image, [region])
+    pixels[[0, -1]] = pixels[:, [0, -1]] = np.nan
+    low, high = np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None)
+    if not low < high or min(pixels.shape) < 7:
+        return np.empty(0, SOURCE)
+    # Single precision then serves any unit and any sky level.
+    zero = np.nan_to_num(row_medians(pixels[1::5, 1::5].ravel()), nan=low)
+    raw = np.subtract(pixels, zero, out=np.empty(pixels.shape, np.float32), casting='same_kind')
+    raw /= high - low
+    smooth = _smooth(raw)
+
+    peaks, noise = _local_maxima(smooth, _noise_map(raw, smooth), threshold)
+    base = _base_level(smooth, peaks, threshold * noise)
+    height, spike = smooth[peaks[:, 1], peaks[:, 0]] - base, _is_spike(raw, peaks, base)
+    order = np.argsort(-height, kind='stable')
+    order = order[(height > threshold * noise)[order]]
+    # A trail or a ring has several peaks.
+    rows = np.concatenate([order[~spike[order]][: 3 * limit], order[spike[order]][:limit]])
+    sources = _outline(pixels, smooth, peaks[rows], base[rows], zero + base[rows] * (high - low))
+    sources['spike'] = spike[rows]
+    found = sources['ties'] > 0
+    found &= sources['spike'] | (np.cumsum(found) <= limit)
+    sources, rows = sources[found], rows[found]
+
+    _measure(sources, smooth, smooth[peaks[rows, 1], peaks[rows, 0]], noise[rows])
+    sources['flux'] *= high - low
+    sources['sky'] = zero + sources['sky'] * (high - low)
+    sources['position'] += region.origin
+    inside = sources['position'] + 0.5 - tile.origin
+    is_inside = ((inside >= 0) & (inside < tile.shape[::-1])).all(axis=1)
+    return sources[is_inside & (sources['flux'] > 0) & (sources['snr'] > threshold)]
 
 
 def _smooth(raw: FloatArray) -> FloatArray:
-    """Smooth an image, bridging small holes; wide ones stay NaN."""
+    """Convolve with the binomial filter (1, 4, 6, 4, 1) / 16, bridging small holes."""
     good = np.isfinite(raw)
-    if good.all():
-        return ndimage.gaussian_filter(raw, SMOOTHING)
-    weight = ndimage.gaussian_filter(good.astype(float), SMOOTHING)
-    total = ndimage.gaussian_filter(np.where(good, raw, 0), SMOOTHING)
-    return total / np.where(weight > 0.3, weight, np.nan)
+    both = np.zeros((2, raw.shape[0] + 4, raw.shape[1] + 4), np.float32)
+    np.copyto(both[0, 2:-2, 2:-2], raw, where=good)
+    both[1, 2:-2, 2:-2] = good
+    for _ in range(4):
+        both = both[:, 1:] + both[:, :-1]
+        both = both[..., 1:] + both[..., :-1]
+    total, weight = both
+    weight[weight < 0.3 * 16**2] = weight[[0, -1]] = weight[:, [0, -1]] = np.nan
+    return total / weight
 
 
-def _sky_and_noise(smooth: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return maps of the sky and of the noise of a smoothed image."""
-    from photutils.background import Background2D
+def _noise_map(raw: FloatArray, smooth: FloatArray, cell: int = 20) -> FloatArray:
+    """Return the noise of ``smooth[::3, ::3]``, in cells of about ``cell`` samples a side."""
+    # This difference cancels smooth structure. Samples 3 px apart correlate by 0.11 on each axis.
+    steps = np.abs(np.diff(np.diff(smooth[1::3, 1::3], axis=0), axis=1)) / (2 * (1 - 0.11))
+    ny, nx = (max(n // cell, 1) for n in steps.shape)
+    height, width = steps.shape[0] // ny, steps.shape[1] // nx
+    cells = steps[: ny * height, : nx * width].reshape(ny, height, nx, width).swapaxes(1, 2)
+    noise = SIGMA_PER_MAD * row_medians(cells.reshape(ny, nx, -1))
+    floor = 1e-6  # of the range of the values: the rounding of single precision
+    if np.count_nonzero(raw == 0) > raw.size / 2 and (raw > 0).any():
+        # Where most pixels hold no photon, the noise is about what one photon adds to a peak.
+        floor = max(floor, (6 / 16) ** 2 * float(np.percentile(raw[raw > 0], 10)))
+    if (noise > floor).any():
+        # A patch that was filled with one value must not make its surroundings look quiet.
+        floor = max(floor, float(np.median(noise[noise > floor])) / 2)
+    y, x = (np.arange(n // 3 + 1) for n in smooth.shape)
+    return np.fmax(noise, floor)[
+        np.ix_((y // height).clip(0, ny - 1), (x // width).clip(0, nx - 1))
+    ]
 
-    # Neighbours in a smoothed image say nearly the same, so every other pixel is enough.
-    sample = smooth[::2, ::2]
-    bad = ~np.isfinite(sample)
-    boxes = [max(round(n / _SKY_BOX), 1) for n in smooth.shape]
-    box = [-(-n // count) for n, count in zip(sample.shape, boxes, strict=True)]
-    if bad.all():
-        return np.zeros_like(smooth), np.full_like(smooth, np.inf)
-    model = Background2D(np.where(bad, 0, sample), box, mask=bad, exclude_percentile=100)
-    sky, noise = (
-        values.repeat(2, 0).repeat(2, 1)[: smooth.shape[0], : smooth.shape[1]]
-        for values in (model.background, model.background_rms)
+
+def _sample(values: FloatArray, centers: Indices, dx: Any, dy: Any) -> FloatArray:
+    """Return the values at whole offsets from each ``(x, y)``, and the border's beyond it."""
+    x, y = centers.T.reshape(2, -1, *[1] * (np.ndim(dx) - 1))
+    ny, nx = values.shape
+    return values.ravel()[(y + dy).clip(0, ny - 1) * nx + (x + dx).clip(0, nx - 1)]
+
+
+def _ring(radii: Any, count: int) -> tuple[Indices, Indices]:
+    """Return the whole ``dx, dy`` of ``count`` points on ellipses of semi-axes ``(..., 2)``."""
+    angles = (np.arange(count) + 0.5) * 2 * np.pi / count
+    points = np.asarray(radii)[..., np.newaxis] * [np.cos(angles), np.sin(angles)]
+    dx, dy = np.moveaxis(np.rint(points).astype(np.intp), -2, 0)
+    return dx, dy
+
+
+def _local_maxima(
+    smooth: FloatArray, noise_map: FloatArray, threshold: float
+) -> tuple[Indices, FloatArray]:
+    """Return the ``(x, y)`` of up to 5000 maxima that may be significant, and their noise."""
+    middle = smooth[1:-1, 1:-1]
+    across = np.fmax(np.fmax(smooth[:, :-2], smooth[:, 2:]), smooth[:, 1:-1])
+    before, after = np.fmax(across[:-2], smooth[1:-1, :-2]), np.fmax(across[2:], smooth[1:-1, 2:])
+    y, x = np.divmod(np.flatnonzero((middle > before) & (middle >= after)), middle.shape[1])
+    peaks = np.column_stack([x, y]) + 1
+    noise = noise_map[peaks[:, 1] // 3, peaks[:, 0] // 3]
+    around = _sample(smooth, peaks, *_ring([[10, 10]], 8))
+    rise = np.nan_to_num(middle[y, x] - np.fmin.reduce(around.T.copy()), nan=1)
+    rows = np.flatnonzero(rise > threshold * noise)
+    rows = rows[np.argsort(-rise[rows])[:5000]]
+    return peaks[rows], noise[rows]
+
+
+def _base_level(smooth: FloatArray, peaks: Indices, least_height: FloatArray) -> FloatArray:
+    """Return the level at which each peak's radial profile first flattens out."""
+    radii = 3 * 1.5 ** np.arange(8)
+    rings = _ring(np.column_stack([radii, radii])[np.newaxis], 12)
+    profile = np.fmin.accumulate(row_medians(_sample(smooth, peaks, *rings)), axis=1)
+    depth = smooth[peaks[:, 1], peaks[:, 0], np.newaxis] - profile
+    is_flat = (np.diff(depth) < 0.15 * depth[:, :-1]) & (depth[:, 1:] > least_height[:, np.newaxis])
+    is_flat[:, -1] = True
+    return profile[np.arange(len(peaks)), is_flat.argmax(axis=1) + 1]
+
+
+def _is_spike(raw: FloatArray, peaks: Indices, base: FloatArray) -> NDArray[np.bool_]:
+    """Flag the peaks that are sharper, along either axis, than a star of 0.8 px FWHM."""
+    dy, dx = np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
+    top = np.nan_to_num(_sample(raw, peaks, dx, dy), nan=-np.inf).argmax(axis=1)
+    near = _sample(raw, peaks + np.column_stack([dx[0, top], dy[0, top]]), dx, dy).T - base
+    # Such a star puts 0.16 of its peak in two opposite neighbors.
+    return np.fmin(near[3] + near[5], near[1] + near[7]) < 0.15 * near[4]
+
+
+def _outline(
+    pixels: FloatArray, smooth: FloatArray, peaks: Indices, base: FloatArray, sky: FloatArray
+) -> Sources:
+    """
+    Describe the patch of each peak: its top, and a rough center and covariance.
+
+    ``ties`` stays 0 where the patch holds a higher peak, or is over 140 px wide. ``base`` is the
+    background in the units of ``smooth``, and ``sky`` in those of ``pixels``.
+    """
+    sources, rows = np.zeros(len(peaks), SOURCE), np.arange(len(peaks))
+    level = base + (smooth[peaks[:, 1], peaks[:, 0]] - base) / 3
+    in_plane = np.pad(ndimage.generate_binary_structure(2, 1)[np.newaxis], [(1, 1), (0, 0), (0, 0)])
+    for half in (5, 12, 30, 70):
+        if not len(rows):
+            break
+        axis = np.arange(-half, half + 1)
+        window = axis[np.newaxis, np.newaxis], axis[np.newaxis, :, np.newaxis]
+        light = _sample(smooth, peaks[rows], *window) - level[rows, np.newaxis, np.newaxis]
+        labels, _ = ndimage.label(light > 0, in_plane)
+        inside = (labels == labels[:, half, half, np.newaxis, np.newaxis]) & (labels > 0)
+        light = np.where(inside, light, 0)
+        is_top = light.reshape(len(rows), -1).argmax(axis=1) == len(axis) ** 2 // 2
+        is_cut = inside[:, [0, -1]].any(axis=(1, 2)) | inside[..., [0, -1]].any(axis=(1, 2))
+        done = is_top & ~is_cut
+        these, inside, rows = rows[done], inside[done], rows[is_top & is_cut]
+
+        _, center, covariance = _moments(light[done], axis)
+        sources['position'][these] = peaks[these] + center
+        # The top two thirds of a Gaussian have 1 / 3.2 of its variance.
+        sources['covariance'][these] = 3.2 * covariance + 0.1 * np.eye(2)
+        values = _sample(pixels, peaks[these], *window)
+        sources['holed'][these] = (inside & np.isnan(values)).any(axis=(1, 2))
+        values = np.where(inside & np.isfinite(values), values, -np.inf)
+        sources['peak'][these] = peak = values.max(axis=(1, 2), initial=-np.inf)
+        peak = np.maximum(peak, sky[these])
+        ties, level_with, above_half = (
+            (peak - drop * (peak - sky[these]) <= values.T).sum(axis=(0, 1))
+            for drop in (0, 0.05, 0.5)
+        )
+        sources['ties'][these] = ties
+        # Any star that is centered on a corner has four level pixels.
+        sources['flatness'][these] = (level_with - 4).clip(0) / above_half.clip(1)
+    return sources
+
+
+def _measure(sources: Sources, smooth: FloatArray, top: FloatArray, noise: FloatArray) -> None:
+    """Fill in the background and the adaptive moments (Bernstein & Jarvis 2002, AJ, 123, 583)."""
+    centers = np.rint(sources['position']).astype(np.intp)
+    sigmas = np.sqrt(np.diagonal(sources['covariance'], 0, 1, 2)).clip(SMOOTHING)
+    dx, dy = _ring(5 * sigmas, 24)
+    ring = _sample(smooth, centers, dx, dy)
+    # The slopes come from points that mirror each other, so that a neighbor spoils only a few.
+    x_slope, y_slope = (
+        np.nan_to_num(row_medians((ring - mirrored) / np.where(offset > 1, 2 * offset, np.nan)))
+        for offset, mirrored in ((dx, np.roll(ring[:, ::-1], 12, axis=1)), (dy, ring[:, ::-1]))
     )
-    floor = _NOISE_FLOOR * np.nanmax(np.abs(smooth - sky))
-    # A patch that was filled with one value must not make its surroundings look quiet.
-    noisy = model.background_rms_mesh[model.background_rms_mesh > floor]
-    return sky, np.maximum(noise, np.median(noisy) / 2 if noisy.size else floor)
+    ring = ring - x_slope[:, np.newaxis] * dx - y_slope[:, np.newaxis] * dy
+    sources['sky'] = sky = row_medians(ring)
+    scatter = SIGMA_PER_MAD * row_medians(np.abs(ring - sky[:, np.newaxis]))
+    sources['snr'] = (top - sky) / noise
+    sources['confusion'] = np.sqrt((scatter**2 - 2 * noise**2).clip(0)) / np.fmax(top - sky, noise)
+
+    halves = np.ceil(1.4 ** np.ceil(np.log(3.5 * sigmas.max(axis=1)) / np.log(1.4))).astype(int)
+    planes = np.array([sky, x_slope, y_slope], np.float32)[..., np.newaxis, np.newaxis]
+    for half in np.unique(halves):
+        rows, stride = np.flatnonzero(halves == half), max(half // 14, 1)
+        axis = stride * np.arange(-(half // stride), half // stride + 1)
+        light = _sample(smooth, centers[rows], axis[None, None], axis[None, :, None])
+        grid = axis.astype(np.float32)
+        light -= planes[0, rows] + planes[1, rows] * grid + planes[2, rows] * grid[:, np.newaxis]
+        light[np.isnan(light)] = 0
+        center, covariance = sources['position'][rows] - centers[rows], sources['covariance'][rows]
+        valid = np.ones(len(rows), bool)
+        for _ in range(4):
+            weight = np.exp(-0.5 * np.minimum(squared_radius(covariance, center, axis), 60))
+            total, mean, moments = _moments(light * weight, axis)
+            # A matched weight halves the flux and the covariance of a Gaussian, and so hides half
+            # of each error: the steps are lengthened.
+            updated = covariance + 1.4 * (2 * moments - covariance)
+            valid &= (total > 0) & (updated[:, 0, 0] > 0) & (np.linalg.det(updated) > 0.04)
+            center[valid] += 1.4 * (mean - center)[valid]
+            covariance[valid] = updated[valid]
+        sources['position'][rows], sources['covariance'][rows] = centers[rows] + center, covariance
+        sources['flux'][rows] = 2 * total * stride**2 * valid
+
+
+def squared_radius(covariance: FloatArray, centers: FloatArray, axis: Any) -> FloatArray:
+    """
+    Return, for each center, a square stamp of squared distances from it in units of σ.
+
+    Parameters
+    ----------
+    covariance : ndarray
+        Of shape ``(2, 2)`` or ``(n, 2, 2)``, in ``(x, y)`` order and px².
+    centers : ndarray
+        The ``(x, y)`` of ``n`` centers.
+    axis : ndarray
+        The coordinates of the stamp's columns, which are also those of its rows.
+    """
+    x, y = (axis - centers.T[..., np.newaxis]).astype(np.float32)
+    x, y = x[:, np.newaxis], y[..., np.newaxis]
+    xx, xy, _, yy = np.linalg.inv(covariance).astype(np.float32).reshape(-1, 4).T[..., None, None]
+    return xx * x * x + yy * y * y + 2 * xy * x * y
+
+
+def _moments(stamps: FloatArray, axis: Indices) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the sum, the ``(x, y)`` center and the covariance of each square stamp."""
+    powers = np.vander(axis, 3, increasing=True).astype(np.float32)
+    sums = (powers.T @ stamps @ powers).astype(float)
+    total = sums[:, 0, 0]
+    sums = sums / np.where(total > 0, total, 1)[:, np.newaxis, np.newaxis]
+    center = sums[:, [0, 1], [1, 0]]
+    second = sums[:, [[0, 1], [1, 2]], [[2, 1], [1, 0]]]
+    return total, center, second - center[:, np.newaxis] * center[..., np.newaxis]

@@ -1,8 +1,12 @@
-"""Tell the stars from all else that was detected, and say why each of the rest is left out."""
+"""
+Tell the stars from all else that was detected, and say why each of the rest is left out.
+
+The stars are the sharpest sources that share one shape, which may drift over the field.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,41 +14,127 @@ from scipy.spatial import KDTree
 
 from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.types import BoolArray, FloatArray, Shape
+from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-from dkomatch.sources.detection import BRIGHT_SNR, SMOOTHING, Sources
-from dkomatch.sources.locus import is_thin, stellar_locus
+from dkomatch.sources.detection import (
+    BRIGHT_SNR,
+    SMOOTHING,
+    Indices,
+    Sources,
+    all_tiles,
+    common_shape,
+    detect_in,
+)
 
-# The 2 px that images may lie apart, and room for the error of two centres.
+#: Fewer sources than this may share a shape by chance.
+FEW_STARS = 5
+
+# The 2 px that images may lie apart, and room for the error of two centers.
 _MATCH_RADIUS = 3.0
 # Detectors bend, and flat fields move the level, before a pixel is full.
-_LINEAR_SHARE = 0.9
-_FLAT_TOP_SHARE = 0.1
-_TIED_PIXELS = 5
-# Distances are in units of the stars' own FWHM, in each direction.
-_EDGE_DISTANCE = 1.5
-_BLEND_DISTANCE = 2.5
-# Trails and rings end soon after their FWHM, and need only this many pixels more.
-_EDGE_PIXELS = 6
-_BLEND_FLUX_RATIO = 0.05
-# The logarithm of the size at which a source is clearly smaller than the stars.
-_SHARPER = -0.08
+_LINEAR_FRACTION = 0.9
+# The least and the most by which the `shape_vectors` of stars scatter, beyond their noise.
+_SHAPE_SCATTER = (0.012, 0.035)
+
+
+class Selection(NamedTuple):
+    """The stars of several images."""
+
+    #: For each image, the same stars in the same order.
+    stars: list[Sources]
+    #: The number of sources that were left out, for each reason.
+    rejected: Counter[str]
+
+
+def point_sources(images: Sequence[Image], catalogs: Sequence[Sources]) -> list[Sources]:
+    """Return the unsaturated point sources that all images show, row for row, brightest first."""
+    return select_stars(images, catalogs, isolated=False).stars
+
+
+def is_point_source(image: Image, sources: Sources) -> BoolArray:
+    """Flag the rows of one image's catalog that are unsaturated point sources."""
+    return _classify([image], [sources], np.arange(len(sources))[np.newaxis], False) == ''
 
 
 def select_stars(
-    frames: Sequence[Image], catalogs: Sequence[Sources]
-) -> tuple[list[Sources], Counter[str]]:
-    """Return the sources that are good stars in every frame, and the count of the rest."""
-    partners = [_partners(catalogs[0], sources) for sources in catalogs]
-    shared = np.all([index >= 0 for index in partners], axis=0)
-    rejected: Counter[str] = Counter()
-    verdicts = np.full(len(shared), '', dtype=object)
-    for frame, sources, index in zip(frames, catalogs, partners, strict=True):
-        reasons = _judge(frame, sources, np.isin(np.arange(len(sources)), index[shared]))
-        verdicts = np.where(verdicts == '', np.append(reasons, '')[index], verdicts)
-        rejected.update(np.delete(reasons, index[index >= 0]))
-    rejected.update(verdicts[verdicts != ''])
-    good = verdicts == ''
-    return [s[index[good]] for s, index in zip(catalogs, partners, strict=True)], rejected
+    images: Sequence[Image], catalogs: Sequence[Sources], *, isolated: bool = True
+) -> Selection:
+    """
+    Return the sources that are good stars in every image.
+
+    Parameters
+    ----------
+    images, catalogs : sequence
+        Images on one pixel grid, and the sources of each.
+    isolated : bool
+        Leave out the stars near an edge or a neighbor, unless there are no others.
+    """
+    rows = np.array([_partners(catalogs[0], sources) for sources in catalogs])
+    shared = rows[:, (rows >= 0).all(axis=0)]
+    reasons = _classify(images, catalogs, shared, isolated)
+    rejected = Counter(reasons[reasons != ''])
+    for index, sources in enumerate(catalogs):
+        rest = np.delete(sources, shared[0] if index == 0 else rows[index][rows[index] >= 0])
+        tests = [rest['snr'] < BRIGHT_SNR, rest['spike']]
+        rejected.update(np.select(tests, ['faint', 'cosmic ray'], 'not in every image').tolist())
+    stars = [one[index[reasons == '']] for one, index in zip(catalogs, shared, strict=True)]
+    return Selection(stars, rejected)
+
+
+def select_given(
+    images: Sequence[Image], catalogs: Sequence[Sources], positions: FloatArray
+) -> Selection:
+    """Return the sources within 3 px of the given ``(x, y)``, but for the saturated ones."""
+    found = []
+    for image, sources in zip(images, catalogs, strict=True):
+        # The catalog of a large frame is only a sample.
+        missing = positions[_nearest(sources['position'], positions) < 0]
+        boxes = [Box.around(x, y, 4).clipped(image.shape) for x, y in missing]
+        more = [detect_in(image, box, 40) for box in boxes if not box.is_empty]
+        found.append(np.concatenate([sources, *more]))
+    rows = np.array([_nearest(sources['position'], positions) for sources in found])
+    is_found = (rows >= 0).all(axis=0)
+    rows = np.unique(rows[:, is_found], axis=1)
+    stars = [sources[index] for sources, index in zip(found, rows, strict=True)]
+    saturated = np.any(list(map(_is_saturated, images, catalogs, stars)), axis=0)
+    order = np.argsort(-stars[0]['flux'])
+    rejected = Counter({'not found': int((~is_found).sum()), 'saturated': int(saturated.sum())})
+    return Selection([one[order[~saturated[order]]] for one in stars], +rejected)
+
+
+def saturation_level(image: Image, sources: Sources | None = None) -> float:
+    """
+    Return the pixel value from which an image is saturated, or infinity.
+
+    It is the stated level, or that of a plateau on which the brightest sources end.
+
+    Parameters
+    ----------
+    image : Image
+    sources : Sources, optional
+        Its catalog. By default, that of the tiles with the highest pixels.
+    """
+    if sources is None:
+        tiles = all_tiles(image.shape)
+        tiles.sort(key=lambda tile: np.nan_to_num(np.fmax.reduce(image.read(tile).data, None)))
+        sources = np.concatenate([detect_in(image, tile, 100) for tile in tiles[-2:]])
+    sources = sources[~sources['spike'] & (sources['snr'] >= BRIGHT_SNR)]
+    if not len(sources):
+        return image.saturation
+    sources = sources[np.argsort(-sources['peak'])]
+    peak, sky = float(sources['peak'][0]), float(sources['sky'][0])
+    linear = sky + _LINEAR_FRACTION * (peak - sky)
+    top, below = sources[sources['peak'] >= linear], sources[sources['peak'] < linear][:FEW_STARS]
+    if peak.is_integer() and peak - sky < 200:  # so few counts tie by chance
+        return image.saturation
+    ties = top['ties'][top['peak'] == peak]
+    # Equal stars without noise tie too, in up to four pixels each, but leave no fainter ones.
+    if ties.sum() >= 3 if len(below) else ties.max() > 4:
+        return min(image.saturation, peak)
+    # A Gaussian has a flatness of 0.07. Trails and rings have more, but at any brightness.
+    if len(below) and top['flatness'].max() > max(0.14, 2 * np.median(below['flatness'])):
+        return min(image.saturation, linear)
+    return image.saturation
 
 
 def typical_covariance(stars: Sources) -> FloatArray:
@@ -53,74 +143,184 @@ def typical_covariance(stars: Sources) -> FloatArray:
     return axes * np.maximum(variances - SMOOTHING**2, 0.2) @ axes.T
 
 
-def _partners(reference: Sources, sources: Sources) -> NDArray[np.intp]:
+def shape_vectors(covariances: FloatArray) -> FloatArray:
+    """
+    Return each covariance as the logarithm of its size, and two ellipticities.
+
+    The distance between two such vectors is close to the mismatch of their two Gaussians.
+    """
+    variances, axes = np.linalg.eigh(covariances)
+    log = axes * np.log(variances)[..., np.newaxis, :] @ axes.swapaxes(-1, -2)
+    xx, yy, xy = log[..., 0, 0], log[..., 1, 1], log[..., 0, 1]
+    return np.stack([xx + yy, xx - yy, 2 * xy], axis=-1) / 4
+
+
+def field_terms(positions: FloatArray, shape: Shape, count: float) -> FloatArray:
+    """Return, for each position, the terms of a polynomial that ``count`` stars can fix."""
+    x, y = (2 * positions / shape[::-1] - 1).T
+    terms = np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
+    return terms[:, : 1 if count < 6 else 3 if count < 36 else 6]
+
+
+def regression(terms: FloatArray, weights: FloatArray, ridge: float = 1e-3) -> FloatArray:
+    """Return the matrix from values to coefficients; ``ridge`` damps all but the constant."""
+    weighted = terms.T * weights / weights.sum()
+    penalty = ridge * np.diag(np.arange(terms.shape[1]) > 0)
+    return np.linalg.solve(weighted @ terms + penalty, weighted)
+
+
+def _nearest(points: FloatArray, positions: FloatArray) -> Indices:
+    """Return the row of the point that matches each position, or -1."""
+    distance, rows = KDTree(points).query(positions)
+    return np.where(distance < _MATCH_RADIUS, rows, -1)
+
+
+def _partners(reference: Sources, sources: Sources) -> Indices:
     """Return the row of each reference source among ``sources``, or -1."""
-    if not len(reference) or not len(sources):
-        return np.full(len(reference), -1)
-    distance, index = KDTree(sources['position']).query(reference['position'])
-    back = KDTree(reference['position']).query(sources['position'][index])[1]
-    return np.where((distance < _MATCH_RADIUS) & (back == np.arange(len(back))), index, -1)
+    rows = _nearest(sources['position'], reference['position'])
+    back = np.append(_nearest(reference['position'], sources['position']), -1)
+    return np.where(back[rows] == np.arange(len(rows)), rows, -1)
 
 
-def _judge(frame: Image, sources: Sources, shared: BoolArray) -> NDArray[Any]:
-    """Return the first reason against each source, or '' for a good star."""
-    reasons = np.full(len(sources), '', dtype=object)
+def _is_saturated(image: Image, catalog: Sources, sources: Sources) -> BoolArray:
+    level = saturation_level(image, catalog)
+    return sources['peak'] - sources['sky'] >= _LINEAR_FRACTION * (level - sources['sky'])
 
-    def reject(reason: str, where: BoolArray) -> None:
-        reasons[(reasons == '') & where] = reason
+
+def _classify(
+    images: Sequence[Image], catalogs: Sequence[Sources], rows: Indices, isolated: bool
+) -> NDArray[Any]:
+    """Return the first reason against each source, or ''. ``rows[i]`` indexes ``catalogs[i]``."""
+    sources = np.array([catalog[index] for catalog, index in zip(catalogs, rows, strict=True)])
+    reasons, shape = np.full(rows.shape[1], '', dtype=object), common_shape(images)
+
+    def reject(reason: str, where: Any) -> None:
+        reasons[(reasons == '') & np.atleast_2d(where).any(axis=0)] = reason
 
     reject('faint', sources['snr'] < BRIGHT_SNR)
     reject('cosmic ray', sources['spike'])
-    reject('saturated', _saturated(sources, reasons == '', frame.saturation))
-    reject('edge', _near_edge(sources, sources['covariance'], frame.shape, reach=1))
-    candidates = shared & (reasons == '')
-    if candidates.any():
-        stellar, excess, _ = stellar_locus(sources, candidates, frame.shape)
-        covariance = typical_covariance(sources[stellar & candidates])
-        reject('edge', _near_edge(sources, covariance, frame.shape, _EDGE_DISTANCE))
-        reject('cosmic ray', ~stellar & is_thin(sources) & (excess < 0))
-        reject('bad pixels', ~stellar & sources['holed'])
-        reject('blend', _crowded(sources, covariance, shared & (reasons != 'cosmic ray')))
-        reject('sharper than the stars', shared & ~stellar & (excess < _SHARPER))
-        reject('galaxy or blend', ~stellar)
-    reject('not in every image', ~shared)
+    reject('saturated', list(map(_is_saturated, images, catalogs, sources)))
+    reject('edge', _near_edge(sources['position'], sources['covariance'], shape, 0.8))
+    reject('confused', sources['confusion'] > 1 / BRIGHT_SNR)
+    if not np.any(reasons == ''):
+        return reasons
+    stellar, excess = _stellar_locus(sources, reasons == '', shape)
+    reject('cosmic ray', ~stellar & (excess < 0) & _is_narrow(sources, 1.4))
+    reject('bad pixels', ~stellar & sources['holed'])
+    reject('sharper than the stars', ~stellar & (excess < -0.08))
+    covariances = np.array([typical_covariance(one[stellar & (reasons == '')]) for one in sources])
+    if isolated:
+        edge = _near_edge(sources['position'], covariances[:, np.newaxis], shape, 1.5).any(axis=0)
+        blend = np.any(list(map(_has_neighbor, catalogs, rows, covariances)), axis=0)
+        for reason, where in (('edge', edge), ('blend', blend)):
+            if np.any(stellar & (reasons == '') & ~where):
+                reject(reason, where)
+    reject('galaxy or blend', ~stellar)
+    # A source that is over 20 px wide is a nebula, unless others are just like it.
+    widths = FWHM_PER_SIGMA * np.linalg.det(covariances) ** 0.25
+    reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)
     return reasons
 
 
-def _saturated(sources: Sources, real: BoolArray, level: float) -> BoolArray:
-    """Flag the sources that reach the stated level, or one at which peaks are cut flat."""
-    if real.any():
-        highest = sources[real][np.argmax(sources['peak'][real])]
-        on_top = real & _reach(sources, highest['peak'])
-        below = sources['flatness'][real & ~on_top][:_TIED_PIXELS]
-        # Trails and rings are flat at any brightness, so fainter sources set the standard.
-        limit = max(_FLAT_TOP_SHARE, 2 * np.median(below)) if len(below) else np.inf
-        top = sources[on_top]
-        tied = top['ties'][top['peak'] == highest['peak']]
-        # Equal stars without noise tie too, but do not leave fainter ones.
-        is_clipped = tied.sum() >= 3 if len(below) else tied.max() >= _TIED_PIXELS
-        if is_clipped or np.any(top['flatness'] > limit):
-            level = min(level, highest['peak'])
-    return _reach(sources, level)
+def _is_narrow(sources: Sources, fwhm: float) -> BoolArray:
+    """Flag the sources whose short axis is under ``fwhm`` pixels."""
+    variance = np.linalg.eigvalsh(sources['covariance'])[..., 0] - SMOOTHING**2
+    return variance < (fwhm / FWHM_PER_SIGMA) ** 2
 
 
-def _reach(sources: Sources, level: float) -> BoolArray:
-    """Flag the sources whose peak comes close to a level."""
-    return sources['peak'] - sources['sky'] >= _LINEAR_SHARE * (level - sources['sky'])
-
-
-def _near_edge(sources: Sources, covariance: FloatArray, shape: Shape, reach: float) -> BoolArray:
-    """Flag the sources within ``reach`` FWHM of the frame's edge."""
+def _near_edge(positions: FloatArray, covariance: Any, shape: Shape, reach: float) -> BoolArray:
+    """Flag the positions within ``reach`` FWHM of the edge; trails and rings end sooner."""
     fwhm = FWHM_PER_SIGMA * np.sqrt(np.diagonal(covariance, 0, -2, -1))
-    margin = np.minimum(reach * fwhm, 0.7 * fwhm + _EDGE_PIXELS)
-    room = np.minimum(sources['position'], np.subtract(shape[::-1], 1) - sources['position'])
-    return np.any(room < margin, axis=1)
+    room = np.minimum(positions, np.subtract(shape[::-1], 1) - positions)
+    return np.any(room < np.minimum(reach * fwhm, 0.7 * fwhm + 6), axis=-1)
 
 
-def _crowded(sources: Sources, covariance: FloatArray, real: BoolArray) -> BoolArray:
-    """Flag the sources with a real neighbour too close and too bright to be masked."""
-    whitened = sources['position'] @ np.linalg.cholesky(np.linalg.inv(covariance)) / FWHM_PER_SIGMA
-    pairs = KDTree(whitened).query_pairs(_BLEND_DISTANCE, output_type='ndarray')
+def _has_neighbor(catalog: Sources, rows: Indices, covariance: FloatArray) -> BoolArray:
+    """Flag the rows with a neighbor of over 5% of their flux within 2.5 FWHM."""
+    whitened = catalog['position'] @ np.linalg.cholesky(np.linalg.inv(covariance))
+    pairs = KDTree(whitened).query_pairs(2.5 * FWHM_PER_SIGMA, output_type='ndarray')
     this, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    disturbing = sources['flux'][other] > _BLEND_FLUX_RATIO * sources['flux'][this]
-    return np.isin(np.arange(len(sources)), this[disturbing & real[other]])
+    disturbs = (catalog['flux'][other] > 0.05 * catalog['flux'][this]) & ~catalog['spike'][other]
+    return np.isin(rows, this[disturbs])
+
+
+class _Locus(NamedTuple):
+    stellar: BoolArray
+    #: The logarithm of each source's size over that of the stars near it.
+    excess: FloatArray
+    #: The number of candidates on it, or 0 if their shapes scatter more than those of stars do.
+    members: int
+
+
+def _stellar_locus(
+    sources: Sources, candidates: BoolArray, shape: Shape
+) -> tuple[BoolArray, FloatArray]:
+    """
+    Flag the sources, of shape ``(images, n)``, that look like the stars near them in every image.
+
+    Smeared hot pixels share a shape too. They give way to a second locus that is larger, or that
+    changes from image to image while they stay the same.
+    """
+    vectors = shape_vectors(sources['covariance'])
+    first = _sharpest_locus(sources, vectors, candidates, shape)
+    rest = candidates & ~first.stellar
+    if rest.sum() >= FEW_STARS and _is_narrow(sources[:, first.stellar], 2.5).mean() > 0.5:
+        second = _sharpest_locus(sources, vectors, rest, shape)
+        values = np.dstack([vectors, np.log(sources['flux']) / 4])
+        fixed, changing = (
+            np.abs(np.median((values - values[0])[:, one.stellar], axis=1)).max()
+            for one in (first, second)
+        )
+        is_static = fixed < _SHAPE_SCATTER[0] and changing > _SHAPE_SCATTER[1]
+        if second.members >= max(FEW_STARS, 0 if is_static else (first.stellar & candidates).sum()):
+            return second.stellar, second.excess
+    return first.stellar, first.excess
+
+
+def _sharpest_locus(
+    sources: Sources, vectors: FloatArray, candidates: BoolArray, shape: Shape
+) -> _Locus:
+    """Grow a locus from the smallest shape that bright sources share."""
+    rows, width = np.flatnonzero(candidates)[:600], 0.03
+    points = np.hstack(list(vectors[:, rows])) / np.sqrt(len(vectors))
+    norms = np.square(points).sum(axis=1)
+    closeness = np.exp((2 * points @ points.T - norms - norms[:, np.newaxis]) / (2 * width**2))
+    alike = closeness.sum(axis=1)
+    # Bright sources count more, but where no two are alike the sharpest is the best guess.
+    snr = sources['snr'][:, rows].min(axis=0).clip(max=300 if alike.max() > 1.5 else BRIGHT_SNR)
+    support = closeness @ np.log(2 * snr / BRIGHT_SNR)
+    support[_is_narrow(sources[:, rows], 1.4).any(axis=0) & (alike < 2.5)] *= 1e-3  # cosmic rays
+    size = vectors[:, rows, 0].mean(axis=0)
+    sharpest = size[support >= 0.3 * support.max()].min()
+    seed = rows[np.argmax(support * (np.abs(size - sharpest) < 1.5 * width))]
+
+    # A narrow start keeps compact galaxies out, and a wide one follows a PSF that varies.
+    distance = np.linalg.norm(vectors - vectors[:, [seed]], axis=2).max(axis=0)
+    starts = [distance < radius for radius in (0.04, 0.1, 0.2, 0.4)]
+    loci = [_grow(sources, vectors, candidates, start, shape) for start in starts]
+    # A locus that has left its seed behind has wandered off among the galaxies.
+    return max(loci, key=lambda locus: locus.members * locus.stellar[seed])
+
+
+def _grow(
+    sources: Sources, vectors: FloatArray, candidates: BoolArray, stellar: BoolArray, shape: Shape
+) -> _Locus:
+    """Fit a trend to the members and take in the sources within 4 σ, until nothing changes."""
+    noise = 0.5 / sources['snr']
+    for _ in range(10):
+        members = stellar & candidates
+        count = int(members.sum())
+        terms = field_terms(sources['position'][0], shape, count)
+        weights = 1 / (np.square(noise[:, members]).mean(axis=0) + _SHAPE_SCATTER[0] ** 2)
+        residuals = vectors - terms @ (regression(terms[members], weights) @ vectors[:, members])
+        distance = np.linalg.norm(residuals, axis=2)
+        # The median squared length of a normal vector of three components is 2.37 σ².
+        variances = distance[:, members] ** 2 / 2.37 * count / max(count - terms.shape[1], 1)
+        scatter = np.sqrt(np.median(variances - noise[:, members] ** 2, axis=1).clip(0))
+        limit = 4 * np.hypot(scatter.clip(*_SHAPE_SCATTER)[:, np.newaxis], noise)
+        updated = (distance < limit).all(axis=0)
+        if not np.any(updated & candidates) or np.array_equal(updated, stellar):
+            break
+        stellar = updated
+    is_tight = scatter.max() < _SHAPE_SCATTER[1]
+    return _Locus(stellar, residuals[..., 0].mean(axis=0), count * is_tight)
