@@ -11,9 +11,10 @@ from dkomatch.core.settings import check_number
 from dkomatch.core.stamps import identity, stack
 from dkomatch.core.types import FloatArray, PathLike
 from dkomatch.matchers.estimator import Estimator
-from dkomatch.matchers.problem import Problem, Solution, warn_of_doubts
+from dkomatch.matchers.problem import Problem, Solution, is_round, warn_of_doubts
 from dkomatch.matchers.registry import register
 from dkomatch.matchers.results import FittedResults
+from dkomatch.matchers.round_target import with_round_target
 from dkomatch.matchers.storage import write_matcher
 
 _AGGRESSIVE_WEIGHT = 1
@@ -80,8 +81,10 @@ class BasePSFMatcher(Estimator, FittedResults):
             One PSF for each image: an array, `~astropy.convolution.Kernel2D`,
             `~astropy.nddata.NDData`, HDU, `PSF` or photutils model. Their shapes and sums may
             differ.
-        target : array-like or PSF, optional
+        target : array-like, PSF or 'round', optional
             The PSF that all must reach, such as `PSF.gaussian`. One PSF is then enough.
+            ``'round'`` is the sharpest Moffat profile or Gaussian that all can reach without being
+            sharpened; `round_psf_` then describes it.
         pixel_scale : `~astropy.units.Quantity`, optional
             The pixel scale of the images. By default, the coarsest that a PSF states.
         names : sequence of str, optional
@@ -100,6 +103,8 @@ class BasePSFMatcher(Estimator, FittedResults):
         """
         psfs = self._gather(psf1, psf2, more, target)
         problem = Problem.prepare(psfs, target, pixel_scale, names)
+        if is_round(target):
+            (problem,) = with_round_target([problem], self)
         self._fit(problem)
         warn_of_doubts([problem])
         self._warn_if_missed()

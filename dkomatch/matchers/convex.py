@@ -1,21 +1,18 @@
 """Free-form kernels for any number of PSFs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from dkomatch.core.settings import check_number, check_odd_size
 from dkomatch.core.stamps import identity, is_identity
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.problem import Problem
-from dkomatch.solvers.convex import ConvexSearch
-
-# A kernel with this share of the budget has used it up.
-_WHOLE_BUDGET = 0.99
+from dkomatch.matchers.round_target import convex_solver
+from dkomatch.solvers.convex import SAFE_NEGATIVE_WEIGHT, ConvexSolver
 
 
 @dataclass(kw_only=True, eq=False)
@@ -95,29 +92,22 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
     1.0
     """
 
-    max_negative_weight: float = 0.3
+    max_negative_weight: float = SAFE_NEGATIVE_WEIGHT
     tolerance: float = 0.005
     kernel_size: int | None = None
 
     _takes_target = True
 
     def _solve_kernels(self, problem: Problem) -> FloatArray:
-        return _solve(self._new_search(), problem)
+        return _solve(convex_solver(self), problem)
 
     def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
         # A subclass's own hook must not be passed over.
         if type(self)._solve_kernels is not ConvexMatcher._solve_kernels:
             return super()._fit_many(problems)
-        search = self._new_search()
-        kernels = {index: _solve(search, problems[index]) for index in _short_path(problems)}
+        solver = convex_solver(self)
+        kernels = {index: _solve(solver, problems[index]) for index in _short_path(problems)}
         return [self._clone()._accept(one, kernels[index]) for index, one in enumerate(problems)]
-
-    def _new_search(self) -> ConvexSearch:
-        budget = check_number('max_negative_weight', self.max_negative_weight, allow_zero=True)
-        shape = None
-        if self.kernel_size is not None:
-            shape = (check_odd_size('kernel_size', self.kernel_size),) * 2
-        return ConvexSearch(budget, check_number('tolerance', self.tolerance), shape)
 
     def _remarks(self) -> Sequence[str]:
         problem = self._solution.problem
@@ -145,17 +135,20 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
             ways.append('a broader target, or none')
         if self.kernel_size is not None:
             ways.append('a larger kernel_size')
-        if self.quality_.negative_weight >= _WHOLE_BUDGET * self.max_negative_weight:
+        if self.quality_.negative_weight >= 0.99 * self.max_negative_weight:
             ways.append('a higher max_negative_weight')
         ways.append('PSFs with less noise, on stamps that hold their wings')
         return f'Try {"; ".join(ways)}; or raise the tolerance if this is good enough.'
 
 
-def _solve(search: ConvexSearch, problem: Problem) -> FloatArray:
+def _solve(solver: ConvexSolver, problem: Problem) -> FloatArray:
     if problem.differs_only_by_noise:
-        shape = search.kernel_shape or problem.psfs.shape[1:]
+        shape = solver.kernel_shape or problem.psfs.shape[1:]
         return np.array([identity(shape)] * len(problem.psfs))
-    return search.fit(problem.psfs, problem.noise, problem.target, problem.target_noise).kernels
+    if problem.round_psf is not None:
+        # Start afresh, to repeat the very fit that found this target within reach.
+        solver = replace(solver)
+    return solver.fit(problem.psfs, problem.noise, problem.target, problem.target_noise)
 
 
 def _short_path(problems: Sequence[Problem]) -> list[int]:

@@ -15,6 +15,7 @@ from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import Stamp, convolve_full, is_identity, stack
 from dkomatch.core.types import FloatArray
 from dkomatch.psf.prepare import prepare_stamps
+from dkomatch.solvers.round_psf import RoundPSF
 
 # Scaled copies of one PSF differ by rounding, which in float32 is 1e-7 of a value.
 _EQUAL_WITHIN = 2e-7
@@ -36,6 +37,8 @@ class Problem:
     target: FloatArray | None = None
     pixel_scale: Any = None
     target_noise: float = 0.0
+    #: The profile that the target is, if it was chosen as a round PSF within reach.
+    round_psf: RoundPSF | None = None
 
     @classmethod
     def prepare(
@@ -43,7 +46,7 @@ class Problem:
     ) -> 'Problem':
         """Check PSFs of any type, and put them on one grid."""
         names = name_psfs(psfs, names)
-        if target is None:
+        if target is None or is_round(target):
             stamps, scale = prepare_stamps(psfs, names, pixel_scale)
             return cls.of(stamps, None, scale)
         stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
@@ -81,7 +84,7 @@ class Problem:
 
     def broader_than_target(self) -> list[str]:
         """Name the PSFs that are broader than the target, on the whole or in some direction."""
-        if self.target is None:
+        if self.target is None or self.round_psf is not None:
             return []
         area, shape = noise_area(self.target), adaptive_moments(self.target).covariance
         names = []
@@ -90,6 +93,11 @@ class Problem:
             if min(area / noise_area(psf), *by_axis) < _WIDTH_MARGIN**2:
                 names.append(name)
         return names
+
+
+def is_round(target: Any) -> bool:
+    """Tell whether a ``target`` asks for the sharpest round PSF."""
+    return isinstance(target, str) and target == 'round'
 
 
 def warn_of_sharp_target(too_broad: Sequence[str]) -> None:

@@ -20,6 +20,7 @@ from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
 from dkomatch.io.containers import as_image, as_type_of, as_variance
 from dkomatch.matchers.problem import Solution
+from dkomatch.solvers.round_psf import RoundPSF
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,6 +85,15 @@ class FittedResults:
     def matched_psf_(self) -> FloatArray:
         """The common PSF, as an odd-sized array of unit sum. See also `to_image_psf`."""
         return self._solution.matched.mean(axis=0)
+
+    @property
+    def round_psf_(self) -> RoundPSF | None:
+        """
+        The common PSF as a named tuple ``(fwhm, beta)`` if a round one was chosen, or else `None`.
+
+        ``fwhm`` is in pixels. ``beta`` is the slope of the Moffat profile, infinite for a Gaussian.
+        """
+        return self._solution.problem.round_psf
 
     @property
     def quality_(self) -> Quality:
@@ -199,7 +209,8 @@ class FittedResults:
         ]
         verdict = 'met' if self.converged_ else 'missed'
         head = f'{type(self).__name__} {verdict} its tolerance.'
-        return '\n'.join([head, *self._remarks(), *moves, str(self.quality_)])
+        shape = [f'The round common PSF is {self.round_psf_}.'] if self.round_psf_ else []
+        return '\n'.join([head, *self._remarks(), *shape, *moves, str(self.quality_)])
 
     def _remarks(self) -> Sequence[str]:
         """Return sentences on what the method did, for `summary`."""

@@ -19,6 +19,7 @@ from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.estimator import Estimator
 from dkomatch.matchers.problem import Problem, Solution
 from dkomatch.matchers.registry import matcher_class
+from dkomatch.solvers.round_psf import RoundPSF
 
 FORMAT_VERSION = 1
 
@@ -148,6 +149,10 @@ def _stamp_hdus(solution: Solution) -> list[Any]:
         psfs.append(_psf_hdu(f'PSF{index + 1}', problem.psfs[index], problem.noise[index]))
     if problem.target is not None:
         psfs.append(_psf_hdu('TARGET', problem.target, problem.target_noise))
+    if problem.round_psf is not None:
+        psfs[-1].header['FWHM'] = problem.round_psf.fwhm, '[pixel] of the round profile'
+        if np.isfinite(problem.round_psf.beta):
+            psfs[-1].header['BETA'] = problem.round_psf.beta, 'Moffat slope; absent for a Gaussian'
     if problem.pixel_scale is not None:
         for hdu in kernels + psfs:
             hdu.header['PIXSCALE'] = problem.pixel_scale.to_value(units.arcsec), '[arcsec/pixel]'
@@ -182,6 +187,7 @@ def _restore(hdus: Any) -> Any:
         target=_read_stamps(hdus['TARGET']) if 'TARGET' in hdus else None,
         pixel_scale=None if scale is None else float(scale) * units.arcsec,
         target_noise=float(hdus['TARGET'].header['NOISE']) if 'TARGET' in hdus else 0.0,
+        round_psf=_read_round_psf(hdus['TARGET'].header) if 'TARGET' in hdus else None,
     )
     matcher._result = Solution(
         problem, np.stack([_read_stamps(hdus[f'KERNEL{n}']) for n in numbers])
@@ -193,6 +199,12 @@ def _restore(hdus: Any) -> Any:
         else:
             setattr(matcher, name, _read_result(hdus[_extension_name(name)]))
     return matcher
+
+
+def _read_round_psf(header: Any) -> RoundPSF | None:
+    if 'FWHM' not in header:
+        return None
+    return RoundPSF(float(header['FWHM']), float(header.get('BETA', np.inf)))
 
 
 def _read_result(hdu: Any) -> Any:

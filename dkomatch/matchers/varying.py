@@ -14,7 +14,8 @@ from dkomatch.core.stamps import stack
 from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.problem import Problem, Solution, name_psfs, warn_of_doubts
+from dkomatch.matchers.problem import Problem, Solution, is_round, name_psfs, warn_of_doubts
+from dkomatch.matchers.round_target import aim_at, with_round_target
 from dkomatch.psf.convert import as_field
 from dkomatch.psf.field import PSFField
 
@@ -88,7 +89,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         shape : tuple of int, optional
             The ``(ny, nx)`` of the frames. It is needed if no field knows it.
         target, pixel_scale, names : optional
-            As in `BasePSFMatcher.fit`.
+            As in `BasePSFMatcher.fit`. ``target='round'`` gives one PSF over the whole field.
 
         Returns
         -------
@@ -112,11 +113,16 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         columns, rows = cell_centres(frame, grid)
         positions = [(x, y) for y in rows for x in columns]
         problems = [problem_at(x, y) for x, y in positions]
+        if is_round(target):
+            problems = with_round_target(problems, self.matcher)
         self._keep_cells(self.matcher._fit_many(problems), positions, frame, grid)
 
         middle = (frame[1] - 1) / 2, (frame[0] - 1) / 2
         kernels = np.array([operator.at(*middle) for operator in self._kernel_grids()])
-        self._result = Solution(problem_at(*middle), kernels)
+        central = problem_at(*middle)
+        if profile := problems[0].round_psf:
+            central = aim_at(central, profile, problems[0].psfs.shape[1:])
+        self._result = Solution(central, kernels)
 
         warn_of_doubts(problems)
         self._warn_if_missed()

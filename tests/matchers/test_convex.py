@@ -21,9 +21,9 @@ def ellipse(sigma, q=1.0, theta=0.0, shape=(31, 31), centre=(0, 0)):
     return gaussian(shape_to_covariance(sigma, q, theta), shape, centre)
 
 
-def with_noise(psfs, share_of_peak, seed=0):
+def with_noise(psfs, fraction_of_peak, seed=0):
     rng = np.random.default_rng(seed)
-    return [psf + rng.normal(0, share_of_peak * psf.max(), psf.shape) for psf in psfs]
+    return [psf + rng.normal(0, fraction_of_peak * psf.max(), psf.shape) for psf in psfs]
 
 
 def true_quality(matcher, psfs):
@@ -60,9 +60,9 @@ def test_non_negative_kernels_reach_the_limit_for_gaussians():
 
 
 def test_more_negative_weight_buys_resolution():
-    budgets = (0, 0.05, 0.3)
-    qualities = [ConvexMatcher(max_negative_weight=b).fit(*CROSSED).quality_ for b in budgets]
-    assert all(q.negative_weight <= b for q, b in zip(qualities, budgets, strict=True))
+    limits = (0, 0.05, 0.3)
+    qualities = [ConvexMatcher(max_negative_weight=b).fit(*CROSSED).quality_ for b in limits]
+    assert all(q.negative_weight <= b for q, b in zip(qualities, limits, strict=True))
     assert np.diff([quality.broadening for quality in qualities]).max() < -0.02
 
 
@@ -90,15 +90,15 @@ def test_spikes_are_matched_by_kernels_that_fade_out():
     shapes=st.lists(
         st.tuples(st.floats(1, 2), st.floats(0.6, 1), st.floats(0, 180)), min_size=2, max_size=4
     ),
-    budget=st.sampled_from([0, 0.1, 0.3]),
+    limit=st.sampled_from([0, 0.1, 0.3]),
 )
-def test_any_set_is_matched_within_the_constraints(shapes, budget):
+def test_any_set_is_matched_within_the_constraints(shapes, limit):
     psfs = [ellipse(*shape, shape=(29, 35)) for shape in shapes]
-    matcher = ConvexMatcher(max_negative_weight=budget).fit(*psfs)
+    matcher = ConvexMatcher(max_negative_weight=limit).fit(*psfs)
     kernels = np.array(matcher.kernel_arrays_)
     assert kernels.shape == (len(psfs), 29, 35)
     np.testing.assert_allclose(kernels.sum(axis=(1, 2)), 1, rtol=0, atol=1e-12)
-    assert matcher.quality_.negative_weight <= budget
+    assert matcher.quality_.negative_weight <= limit
     assert matcher.quality_.mismatch <= 0.005
 
 
@@ -144,12 +144,12 @@ def test_another_tolerance_is_met(tolerance):
     assert ConvexMatcher(tolerance=tolerance).fit(*CROSSED).quality_.mismatch < tolerance
 
 
-@pytest.mark.parametrize('share_of_peak', [1e-4, 1e-3, 1e-2])
-def test_noise_is_neither_chased_nor_blurred_away(share_of_peak):
+@pytest.mark.parametrize('fraction_of_peak', [1e-4, 1e-3, 1e-2])
+def test_noise_is_neither_chased_nor_blurred_away(fraction_of_peak):
     clean = ConvexMatcher().fit(*CROSSED).quality_
-    quality = true_quality(ConvexMatcher().fit(*with_noise(CROSSED, share_of_peak)), CROSSED)
-    assert quality.mismatch < 0.002 + 5 * share_of_peak
-    assert quality.broadening < clean.broadening + 0.003 + 3 * share_of_peak
+    quality = true_quality(ConvexMatcher().fit(*with_noise(CROSSED, fraction_of_peak)), CROSSED)
+    assert quality.mismatch < 0.002 + 5 * fraction_of_peak
+    assert quality.broadening < clean.broadening + 0.003 + 3 * fraction_of_peak
     assert quality.negative_weight < clean.negative_weight + 0.03
 
 

@@ -1,6 +1,5 @@
 """Free-form kernels by a convex fit."""
 
-from dkomatch.solvers.convex.descent import ConvexFit
-from dkomatch.solvers.convex.search import ConvexSearch
+from dkomatch.solvers.convex.solver import SAFE_NEGATIVE_WEIGHT, ConvexSolver
 
-__all__ = ['ConvexFit', 'ConvexSearch']
+__all__ = ['SAFE_NEGATIVE_WEIGHT', 'ConvexSolver']

@@ -1,4 +1,4 @@
-"""One way to match PSFs, followed until it meets the tolerance or gains no more."""
+"""A convex fit at falling regularization, until it meets the tolerance or gains no more."""
 
 from typing import NamedTuple
 
@@ -7,136 +7,132 @@ import numpy as np
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.solvers.convex.admm import Admm
-from dkomatch.solvers.convex.judge import Judge
+from dkomatch.solvers.convex.criterion import Criterion
 from dkomatch.solvers.convex.objective import Objective
-from dkomatch.solvers.convex.projection import polish
+from dkomatch.solvers.convex.projection import enforce_constraints
+from dkomatch.solvers.convex.spectra import MAX_UNDERSHOOT
+from dkomatch.solvers.weights import MISMATCH_WEIGHT
 
-# The restraint λ starts at this many times the tolerance, within these bounds.
-_RESTRAINT_PER_TOLERANCE = 2.0
-_FIRST_RESTRAINT = (0.01, 1.0)
-# It falls by the square of the share that the mismatch must fall to, within these bounds.
-_RESTRAINT_STEP = (0.1, 0.5)
-_LEAST_RESTRAINT = 1e-8
-# A last attempt that fails still gets so many sweeps, since some of its kernels may succeed.
-_FEWEST_SWEEPS = 4
-_MOST_SWEEPS = 30
-# So many sweeps may go into filling dark lobes.
-_MOST_LIFTS = 6
-# Dark lobes may be deeper than the PSFs' own by this share of the peak.
-_DEEPEST_LOBE = 0.002
-# The pace is the share of the mismatch that a sweep leaves. Above the first of these it is time
-# to lower the restraint; if that leaves more than the second, nothing will help.
-_SLOW_PACE = 0.7
-_STALLED_PACE = 0.97
-# A fit that meets the tolerance goes on while it is quick, or gains more than this in broadening.
-_SETTLED = 0.001
-# A shortcut is dropped if it misses by this factor, or would miss after one more sweep.
-_HOPELESS = 3.0
-# Of two fits that both meet the tolerance, or both miss it, the better has the least broadening
-# plus this many mismatches.
-_MISMATCH_COST = 8.0
+_MAX_SWEEPS = 30
+# The rate of convergence is the fraction of the mismatch that a sweep leaves. Above the first of
+# these the regularization is lowered; if that leaves more than the second, nothing will help.
+_SLOW_RATE, _STALLED_RATE = 0.7, 0.97
 
 
-class ConvexFit(NamedTuple):
-    """Kernels, and whether they are good enough."""
-
-    #: Of shape ``(n, height, width)``.
-    kernels: FloatArray
-    #: Whether they meet the tolerance, as far as the noise of the PSFs lets one tell.
-    met: bool
-
-
-class Attempt(NamedTuple):
+class Strategy(NamedTuple):
     """Which PSFs get a kernel, and with how much negative weight."""
 
     objective: Objective
     free: BoolArray
-    budget: float
-    #: A shortcut is given up early, since another attempt follows.
-    is_shortcut: bool
+    max_negative_weight: float
+    #: Whether another strategy follows, so that this one can be given up early.
+    has_fallback: bool
 
 
-class _Trial(NamedTuple):
-    """The result of one sweep."""
+class ConvexFit(NamedTuple):
+    """Kernels, and what they give on the denoised PSFs."""
 
+    #: Of shape ``(n, height, width)``.
     kernels: FloatArray
     mismatch: float
     broadening: float
-    met: bool
-    has_lobes: bool
+    #: Whether they meet the tolerance, as far as the noise of the PSFs lets one tell.
+    converged: bool
+    has_lobes: bool = False
 
 
 class Descent:
-    """Sweeps at a falling restraint, from nothing or from where the descent of like PSFs ended."""
+    """Sweeps of one strategy, from a guess or from where the fit of similar PSFs ended."""
 
-    def __init__(self, attempt: Attempt, judge: Judge, start: 'Descent | None' = None) -> None:
-        self._attempt, self._judge = attempt, judge
-        earlier = None if start is None else start._solver
-        self._solver: Admm = Admm(attempt.objective, attempt.budget, earlier)
+    def __init__(self, strategy: Strategy, criterion: Criterion, start: 'Descent | None') -> None:
+        self._strategy, self._criterion = strategy, criterion
+        self._has_fixed_target = strategy.objective.has_fixed_target
+        self.admm: Admm = Admm(
+            strategy.objective, strategy.max_negative_weight, start and start.admm
+        )
         self._is_warm = start is not None
-        first = _RESTRAINT_PER_TOLERANCE * judge.tolerance
-        self._restraint: float = float(np.clip(first, *_FIRST_RESTRAINT))
+        #: The λ of `~dkomatch.ConvexMatcher`'s equations.
+        self.regularization: float = float(np.clip(2 * criterion.tolerance, 0.01, 1))
         if start is not None:
             # Go back a step, so that one hard fit does not bind all that follow.
-            self._restraint = min(self._restraint, start._restraint / max(_RESTRAINT_STEP))
+            self.regularization = min(self.regularization, 2 * start.regularization)
         self._was_lowered, self._sweeps, self._lifts = False, 0, 0
 
     def run(self) -> ConvexFit:
         """Return the kernels that meet the tolerance, or else the best that were seen."""
-        # One sweep from nothing is too rough to keep, even if it matches.
-        best = last = self._sweep(is_ripe=self._is_warm)
-        pace = _SLOW_PACE if self._is_warm else 0
-        goes_on = best.has_lobes if best.met else self._steer(best.mismatch, pace)
-        for _ in range(_MOST_SWEEPS):
-            if not goes_on:
-                break
-            trial = self._sweep(is_ripe=True)
-            goes_on = self._goes_on(trial, last, best)
-            best, last = min(best, trial, key=self._rank), trial
-        return ConvexFit(best.kernels, best.met)
+        best = last = self._sweep()
+        if best.converged:
+            goes_on = best.has_lobes or self._refines(best, rate=0)
+        else:
+            goes_on = self._recovers(best.mismatch, _SLOW_RATE if self._is_warm else 0)
+        while goes_on and self._sweeps <= _MAX_SWEEPS:
+            fit = self._sweep()
+            goes_on = self._goes_on(fit, last, best)
+            best, last = min(best, fit, key=self._rank), fit
+        return best
 
-    def _goes_on(self, trial: _Trial, last: _Trial, best: _Trial) -> bool:
+    def _goes_on(self, fit: ConvexFit, last: ConvexFit, best: ConvexFit) -> bool:
         """Tell whether another sweep is worth its time."""
-        pace = trial.mismatch / (last.mismatch or 1)
-        is_done = best.met and not best.has_lobes
-        if not trial.met:
-            return not is_done and self._steer(trial.mismatch, pace)
-        if self._attempt.objective.has_fixed_target:
-            return False
-        gain = (best if is_done else last).broadening - trial.broadening
-        return trial.has_lobes or pace < _SLOW_PACE or (gain if is_done else abs(gain)) > _SETTLED
+        rate = fit.mismatch / (last.mismatch or 1)
+        is_done = best.converged and not best.has_lobes
+        if not fit.converged:
+            return not is_done and self._recovers(fit.mismatch, rate)
+        if self._has_fixed_target:
+            return self._refines(fit, rate)
+        gain = (best if is_done else last).broadening - fit.broadening
+        return fit.has_lobes or rate < _SLOW_RATE or (gain if is_done else abs(gain)) > 0.001
 
-    def _sweep(self, *, is_ripe: bool) -> _Trial:
-        attempt, judge = self._attempt, self._judge
-        fitted = self._solver.sweep(self._restraint)
-        kernels = np.array([identity(fitted.shape[1:])] * judge.count)
-        kernels[attempt.free[: judge.count]] = [polish(kernel, attempt.budget) for kernel in fitted]
-        mismatch, broadening = attempt.objective.measure(self._solver.spectra)
-        met = is_ripe and judge.accepts(kernels, mismatch, strict=attempt.is_shortcut)
-        may_lift = not attempt.objective.has_fixed_target and self._lifts < _MOST_LIFTS
-        has_lobes = may_lift and self._solver.lift_lobes(judge.undershoot + _DEEPEST_LOBE)
+    def _sweep(self) -> ConvexFit:
+        strategy, criterion = self._strategy, self._criterion
+        fitted = self.admm.sweep(self.regularization)
+        kernels = np.array([identity(fitted.shape[1:])] * criterion.count)
+        kernels[strategy.free[: criterion.count]] = [
+            enforce_constraints(kernel, strategy.max_negative_weight) for kernel in fitted
+        ]
+        mismatch, broadening = strategy.objective.measure(self.admm.spectra)
+        # One sweep from a guess is too rough to keep, even if it matches.
+        converged = (self._is_warm or self._sweeps > 0) and criterion.accepts(
+            kernels, mismatch, strict=strategy.has_fallback
+        )
+        may_lift = not self._has_fixed_target and self._lifts < _MAX_SWEEPS / 5
+        has_lobes = may_lift and self.admm.lift_lobes(criterion.undershoot + MAX_UNDERSHOOT)
         self._lifts += has_lobes
         self._sweeps += 1
-        return _Trial(kernels, mismatch, broadening, met, has_lobes)
+        return ConvexFit(kernels, mismatch, broadening, converged, has_lobes)
 
-    def _rank(self, trial: _Trial) -> tuple[bool, bool, float]:
-        """Sort the best trial first."""
-        if self._attempt.objective.has_fixed_target:
-            return not trial.met, trial.has_lobes, trial.mismatch
-        return not trial.met, trial.has_lobes, trial.broadening + _MISMATCH_COST * trial.mismatch
+    def _rank(self, fit: ConvexFit) -> tuple[bool, bool, float]:
+        """Sort the best fit first."""
+        width = 0 if self._has_fixed_target else fit.broadening
+        return not fit.converged, fit.has_lobes, width + MISMATCH_WEIGHT * fit.mismatch
 
-    def _steer(self, mismatch: float, pace: float) -> bool:
-        """After a miss, lower the restraint if it is time. Tell whether to go on."""
-        attempt, allowed = self._attempt, self._judge.allowed
-        hoped = mismatch * max(pace, 1 / _HOPELESS)
-        may_stall = attempt.is_shortcut or self._sweeps >= _FEWEST_SWEEPS
-        has_stalled = may_stall and self._was_lowered and pace > _STALLED_PACE
-        if has_stalled or (attempt.is_shortcut and hoped > allowed):
+    def _refines(self, fit: ConvexFit, rate: float) -> bool:
+        """Within the tolerance, go on towards the goal while that is quick and costs no width."""
+        goal = self._criterion.goal
+        is_slow = self._was_lowered and rate > _SLOW_RATE
+        if not self._has_fixed_target or fit.mismatch <= goal or is_slow:
             return False
-        # With a fixed target a lower restraint costs no resolution, so there is no need to wait.
-        is_due = attempt.objective.has_fixed_target and 1 < mismatch / allowed < _HOPELESS
-        self._was_lowered = is_due or pace > _SLOW_PACE
-        if self._was_lowered:
-            share = allowed / max(mismatch, allowed)
-            self._restraint *= float(np.clip(share**2, *_RESTRAINT_STEP))
-        return self._restraint > _LEAST_RESTRAINT
+        self._lower(goal / fit.mismatch)
+        return True
+
+    def _recovers(self, mismatch: float, rate: float) -> bool:
+        """After a miss, lower the regularization if it is time, and tell whether to go on."""
+        has_fallback, allowed = self._strategy.has_fallback, self._criterion.allowed
+        # No sweep is likely to gain more than this.
+        best_rate = 1 / 3
+        if has_fallback and mismatch * max(rate, best_rate) > allowed:
+            return False
+        # The last strategy gets a few sweeps in any case, since some of its kernels may succeed.
+        if self._was_lowered and rate > _STALLED_RATE and (has_fallback or self._sweeps >= 4):
+            return False
+        self._was_lowered = False
+        # With a fixed target a lower regularization costs no resolution, so do not wait for it.
+        if rate > _SLOW_RATE or (
+            self._has_fixed_target and best_rate * mismatch < allowed < mismatch
+        ):
+            self._lower(allowed / max(mismatch, allowed))
+        return self.regularization > np.finfo(np.float32).eps / 10
+
+    def _lower(self, fraction: float) -> None:
+        """Lower the regularization, whose root the mismatch follows, for a fraction of it."""
+        self.regularization *= float(np.clip(fraction**2, 0.1, 0.5))
+        self._was_lowered = True

@@ -1,5 +1,6 @@
 """What a convex fit minimises."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +10,7 @@ from dkomatch.core.moments import noise_area
 from dkomatch.core.stamps import gaussian, offsets
 from dkomatch.core.types import BoolArray, ComplexArray, FloatArray, Shape
 from dkomatch.solvers.convex.spectra import FourierGrid, sharpest_common
-
-# The wings count more than the core, by up to the inverse of this.
-_WING_SOFTENING = 0.02
-# A PSF's extent is where it falls to this share of its peak: for a Gaussian, at so many sigmas.
-_EXTENT_LEVEL = 0.1
-_EXTENT_SIGMAS = float(np.sqrt(-2 * np.log(_EXTENT_LEVEL)))
-# The cost of light far out in a kernel, and the squared radius, in widths, at which it sets in.
-_OUTSKIRT_COST = 0.01
-_CORE = 4.0
-# Beyond this many widths the cost grows no more, or far wings would go unmatched.
-_FARTHEST = 8.0
-# A Gaussian kernel of this variance, in squared pixels, is all but a single pixel.
-_LEAST_VARIANCE = 0.05
+from dkomatch.solvers.weights import wing_weight
 
 
 class Objective(NamedTuple):
@@ -39,8 +28,8 @@ class Objective(NamedTuple):
     area: float
     #: The round kernels that would be right if all PSFs were Gaussians.
     guess: FloatArray
-    #: What it costs each pixel to leave the guess: one part goes with λ, one with the noise.
-    outskirt_cost: FloatArray
+    #: The ridge towards the guess: one part scales with λ, one with the noise.
+    extent_cost: FloatArray
     noise_cost: FloatArray
 
     @property
@@ -54,10 +43,10 @@ class Objective(NamedTuple):
         norm = float(np.linalg.norm(matched.mean(axis=0)))
         return float(pdist(matched).max()) / norm, 1 / (norm * self.area**0.5)
 
-    def least_mismatch(self, budget: float) -> float:
-        """Bound the distance from the target: no kernel amplifies by more than ``1 + 2·budget``."""
+    def least_mismatch(self, limit: float) -> float:
+        """Bound the mismatch: negative weight ``limit`` amplifies by at most ``1 + 2·limit``."""
         amplitude = np.abs(self.target[np.newaxis])
-        lacking = self.grid.vectors((amplitude - (1 + 2 * budget) * np.abs(self.psfs)).clip(0))
+        lacking = self.grid.vectors((amplitude - (1 + 2 * limit) * np.abs(self.psfs)).clip(0))
         lacking /= np.linalg.norm(self.grid.vectors(amplitude))
         return float(np.linalg.norm(lacking, axis=1).max())
 
@@ -73,10 +62,11 @@ class Stamps:
         # The cube leaves out wings and noise.
         cores = psfs.clip(0) ** 3
         moments = [(cores * axis).sum(axis=(1, 2)) for axis in offsets(psfs.shape[1:])]
-        self._centres = np.transpose(moments / cores.sum(axis=(1, 2)))
-        # A trail or a ring reaches much further than its area says.
-        bright = psfs >= _EXTENT_LEVEL * psfs.max(axis=(1, 2), keepdims=True)
-        extent2 = _squared_radii(psfs.shape[1:], self._centres)[bright].max() / _EXTENT_SIGMAS**2
+        self._centers = np.transpose(moments / cores.sum(axis=(1, 2)))
+        # A trail or a ring reaches much further than its area says, so also take the variance of
+        # the Gaussian that falls to a tenth of its peak at the same radius.
+        bright = psfs >= psfs.max(axis=(1, 2), keepdims=True) / 10
+        extent2 = _squared_radii(psfs.shape[1:], self._centers)[bright].max() / (2 * math.log(10))
         self._reach2 = max(self._area / (4 * np.pi), extent2)
         # A Gaussian of this area has a peak of 2 / area.
         self._noise_to_peak = pixel_noise * self._area / 2
@@ -93,37 +83,39 @@ class Stamps:
 
     def towards(self, index: int, free: BoolArray) -> Objective:
         """Return the objective that takes the ``free`` PSFs to the one at ``index``."""
-        return self._objective(free, self.spectra[index], self._centres[index])
+        return self._objective(free, self.spectra[index], self._centers[index])
 
     def together(self, *, remove_lobes: bool) -> Objective:
         """Return the objective that gives each PSF a kernel, and lets them meet half-way."""
-        centre = self._centres.mean(axis=0)
-        moved = self.spectra * np.array([self.grid.shift(*move) for move in centre - self._centres])
+        center = self._centers.mean(axis=0)
+        moved = self.spectra * np.array([self.grid.shift(*move) for move in center - self._centers])
         target = sharpest_common(moved, self.grid.shape, remove_lobes=remove_lobes)
-        return self._objective(np.full(len(moved), True), target, centre)
+        return self._objective(np.full(len(moved), True), target, center)
 
-    def _objective(self, free: BoolArray, target: ComplexArray, centre: FloatArray) -> Objective:
-        shape, moves = self.grid.kernel_shape, centre - self._centres[free]
+    def _objective(self, free: BoolArray, target: ComplexArray, center: FloatArray) -> Objective:
+        shape, moves = self.grid.kernel_shape, center - self._centers[free]
         area = 1 / np.square(self.grid.vectors(target[np.newaxis])).sum()
-        variances = ((area - self.areas[free]) / (4 * np.pi)).clip(_LEAST_VARIANCE)
+        # At the lower limit a Gaussian is all but a single pixel.
+        variances = ((area - self.areas[free]) / (4 * np.pi)).clip(0.05)
         guess = [gaussian(v * np.eye(2), shape, m) for v, m in zip(variances, moves, strict=True)]
         radii2 = _squared_radii(shape, moves) / self._reach2
-        radii2 = radii2.clip(max=_FARTHEST**2).reshape(len(radii2), -1).astype(np.float32)
+        # Beyond eight widths the cost grows no more, or far wings would go unmatched.
+        radii2 = radii2.clip(max=8**2).reshape(len(radii2), -1).astype(np.float32)
         return Objective(
             grid=self.grid,
             psfs=self.spectra[free],
             fixed=self.spectra[~free] * self.grid.identity,
             target=target * self.grid.identity,
-            weight=1 + 1 / (self.grid.k2 * (self._area / (4 * np.pi)) + _WING_SOFTENING),
+            weight=wing_weight(self.grid.k2, self._area / (4 * np.pi), strength=1),
             area=self._area,
             # Numbers very near to zero are slow in single precision.
             guess=np.round(guess, 15).astype(np.float32),
-            outskirt_cost=_OUTSKIRT_COST * (radii2 - _CORE).clip(0) ** 1.5,
+            extent_cost=0.01 * (radii2 - 4).clip(0) ** 1.5,
             noise_cost=self._noise_to_peak**2 * radii2**2 * radii2,
         )
 
 
-def _squared_radii(shape: Shape, centres: FloatArray) -> FloatArray:
+def _squared_radii(shape: Shape, centers: FloatArray) -> FloatArray:
     """Return a map of squared distances for each ``(x, y)``."""
     x, y = offsets(shape)
-    return np.array([(x - x0) ** 2 + (y - y0) ** 2 for x0, y0 in centres])
+    return np.array([(x - x0) ** 2 + (y - y0) ** 2 for x0, y0 in centers])

@@ -6,14 +6,8 @@ from scipy import fft
 from dkomatch.core.types import ComplexArray, FloatArray, Shape
 from dkomatch.solvers.convex.projection import Projection
 
-# The power of the amplitudes that picks the weakest spectrum at each frequency, without a kink.
-_SOFT_MINIMUM_POWER = 8
-# Dark lobes are removed so many times, or until none is deeper than this share of the peak.
-_LOBE_ROUNDS = 4
-_FAINT_LOBE = 1e-3
-# Keep single precision clear of zero.
-_LEAST_AMPLITUDE = 1e-20
-_LEAST_RATIO = 1e-3
+#: Matched stars may have negative lobes deeper than the PSFs' own by this fraction of the peak.
+MAX_UNDERSHOOT = 0.002
 
 
 class FourierGrid:
@@ -60,17 +54,19 @@ class FourierGrid:
 
 
 def sharpest_common(spectra: ComplexArray, shape: Shape, *, remove_lobes: bool) -> ComplexArray:
-    """Return the sharpest PSF that PSFs of one centre reach with no frequency amplified."""
-    amplitudes = np.abs(spectra) + _LEAST_AMPLITUDE
-    shares = (amplitudes.min(axis=0) / amplitudes).clip(_LEAST_RATIO) ** _SOFT_MINIMUM_POWER
-    common: ComplexArray = (shares * spectra).sum(axis=0) / shares.sum(axis=0)
+    """Return the sharpest PSF that PSFs of one center reach with no frequency amplified."""
+    tiny = np.finfo(np.float32).tiny ** 0.5
+    amplitudes = np.abs(spectra) + tiny
+    # A soft minimum: a kink in the spectrum would ring. The clip avoids slow subnormal numbers.
+    weights = (amplitudes.min(axis=0) / amplitudes).clip(1e-3) ** 8
+    common: ComplexArray = (weights * spectra).sum(axis=0) / weights.sum(axis=0)
     cap = np.abs(common)
     # To clip and rescale would move flux from the core into a pedestal. To lower and clip does not.
-    lower_and_clip = Projection(1, budget=0)
-    for _ in range(_LOBE_ROUNDS if remove_lobes else 0):
-        common *= np.minimum(1, cap / (np.abs(common) + _LEAST_AMPLITUDE))
+    lower_and_clip = Projection(1, limit=0)
+    for _ in range(4 if remove_lobes else 0):
+        common *= np.minimum(1, cap / (np.abs(common) + tiny))
         row = fft.irfft2(common, shape).reshape(1, -1)
-        if row.min() > -_FAINT_LOBE * row.max():
+        if row.min() > -MAX_UNDERSHOOT / 2 * row.max():
             break
-        common = fft.rfft2(lower_and_clip(row, np.ones_like(row), price=0).reshape(shape))
+        common = fft.rfft2(lower_and_clip(row, np.ones_like(row), l1_weight=0).reshape(shape))
     return common

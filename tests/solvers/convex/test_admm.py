@@ -8,7 +8,7 @@ from dkomatch.solvers.convex.objective import Stamps
 
 PSFS = np.array([make_moffat_psf(1.2, 0.6, theta, size=9) for theta in (0, 50, 110)])
 SHAPE = (5, 5)
-RESTRAINT = 0.1
+REGULARIZATION = 0.1
 
 
 def by_least_squares(objective):
@@ -28,10 +28,10 @@ def by_least_squares(objective):
         design, wanted = columns(matched, objective.weight), columns(target, objective.weight)
         normal = design.T @ design
     else:
-        design, wanted = columns(matched, RESTRAINT), columns(target, RESTRAINT)
+        design, wanted = columns(matched, REGULARIZATION), columns(target, REGULARIZATION)
         apart = columns(matched - matched.mean(axis=0), 4 * objective.weight)
         normal = design.T @ design + apart.T @ apart
-    ridge = (RESTRAINT * objective.outskirt_cost + objective.noise_cost).ravel()
+    ridge = (REGULARIZATION * objective.extent_cost + objective.noise_cost).ravel()
     normal += np.diag(ridge)
     pull = design.T @ wanted[:, 0] + ridge * objective.guess.ravel()
     sums = np.kron(np.eye(count), np.ones(pixels))
@@ -48,18 +48,20 @@ def test_sweeps_reach_the_minimum(is_fixed, monkeypatch):
         objective = stamps.towards(2, np.array([True, True, False]))
     else:
         objective = stamps.together(remove_lobes=True)
-    solver = admm.Admm(objective, budget=1e3)
-    kernels = [solver.sweep(RESTRAINT) for _ in range(150)][-1]
+    solver = admm.Admm(objective, max_negative_weight=1e3)
+    kernels = [solver.sweep(REGULARIZATION) for _ in range(150)][-1]
     expected = by_least_squares(objective)
     for psf, kernel, best in zip(PSFS, kernels, expected, strict=False):
         np.testing.assert_allclose(convolve2d(psf, kernel), convolve2d(psf, best), atol=3e-5)
 
 
-@pytest.mark.parametrize('budget', [0, 0.3])
-def test_the_bound_on_the_mismatch_holds(budget):
+@pytest.mark.parametrize('max_negative_weight', [0, 0.3])
+def test_the_bound_on_the_mismatch_holds(max_negative_weight):
     objective = Stamps(PSFS, 0, (9, 9)).towards(2, np.array([True, False, False]))
     objective = objective._replace(fixed=objective.fixed[1:])
-    solver = admm.Admm(objective, budget)
+    solver = admm.Admm(objective, max_negative_weight)
     for _ in range(5):
         solver.sweep(0.01)
-    assert 0.01 < objective.least_mismatch(budget) < objective.measure(solver.spectra)[0]
+    assert (
+        0.01 < objective.least_mismatch(max_negative_weight) < objective.measure(solver.spectra)[0]
+    )
