@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def convolved(image: Image, kernel: Kernel, max_lost_weight: float | None = None
             data, kernel, mask=mask, variance=variance, max_lost_weight=max_lost_weight
         )
         return replace(image, read=ArrayReader(lazy))
+    kernel = as_grid(kernel)
     noise_kernel = kernel if is_white else compose(kernel, image.noise_kernel)
     margins = tuple(map(max, halo(kernel), halo(noise_kernel)))
     # Arrays are converted to floats tile by tile, which saves a copy of the region.
@@ -49,18 +51,19 @@ def convolved(image: Image, kernel: Kernel, max_lost_weight: float | None = None
     def read(box: Box) -> Pixels:
         outer = box.grown(margins).clipped(image.shape)
         data, mask, variance = (None if one is None else np.asarray(one) for one in source(outer))
+        place: dict[str, Any] = {'origin': outer.origin, 'region': box.within(outer)}
         result = convolve(
             data,
             kernel,
             mask=mask,
             variance=variance,
             max_lost_weight=max_lost_weight,
-            origin=outer.origin,
+            **place,
         )
         if variance is not None and not is_white:
-            noise = convolve(data, noise_kernel, mask=mask, variance=variance, origin=outer.origin)
+            noise = convolve(data, noise_kernel, mask=mask, variance=variance, **place)
             result = result._replace(variance=noise.variance)
-        return result.cut(box.within(outer))
+        return result
 
     return replace(image, read=read, noise_kernel=identity())
 

@@ -89,6 +89,7 @@ class _ChunkJob:
             variance=variance,
             max_lost_weight=self.max_lost_weight,
             origin=given.origin,
+            region=chunk.within(given),
             threads=1,
         )
-        return [None if part is None else part[chunk.within(given)] for part in convolved]
+        return list(convolved)

@@ -13,14 +13,14 @@ from dkomatch.image.box import Box
 
 # Tiles of this shape, with their spectra, stay in a core's own cache. Rows are contiguous in
 # memory, so wide tiles are read and written faster than square ones.
-_CACHED_SHAPE = (256, 768)
+TILE_SHAPE = (256, 768)
 # With large kernels it matters more that the overlap is a small part of the tile.
 _SIDES_PER_KERNEL = 4
 
 
 def split(box: Box, kernel_shape: Shape) -> Iterator[Box]:
     """Cut a rectangle into tiles that, with the kernel's overlap, are quick to transform."""
-    sides = map(_split_side, box, kernel_shape, _CACHED_SHAPE)
+    sides = map(_split_side, box, kernel_shape, TILE_SHAPE)
     return itertools.starmap(Box, itertools.product(*sides))
 
 

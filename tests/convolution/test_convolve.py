@@ -64,7 +64,7 @@ def test_tiled_equals_untiled(kernel, shape, varying, seed):
     kernel = random_grid(shape, shape=kernel.shape) if varying else kernel
     options = {'mask': mask, 'variance': variance, 'max_lost_weight': 0.21}
     whole = convolve(data, kernel, **options)
-    with mock.patch.multiple(tiles, _CACHED_SHAPE=(20, 24), _SIDES_PER_KERNEL=2):
+    with mock.patch.multiple(tiles, TILE_SHAPE=(20, 24), _SIDES_PER_KERNEL=2):
         assert_same_results(convolve(data, kernel, **options), whole)
 
 
