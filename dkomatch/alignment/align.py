@@ -1,31 +1,42 @@
 """Putting images on common pixels, or making sure that they are."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from dkomatch.alignment.pixel_map import PixelMap, inside
+from dkomatch.alignment.correlation import Shift, find_shift
+from dkomatch.alignment.pixel_map import SAME_POSITION, PixelMap, is_inside
 from dkomatch.alignment.resampling import Resampling
-from dkomatch.alignment.star_pairs import find_star_map
 from dkomatch.convolution.apply import convolved
 from dkomatch.core.errors import ImageWarning, warn
+from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
 from dkomatch.io.cards import WCS_KEYWORDS, Cards
 from dkomatch.io.containers import as_image, as_type_of
-from dkomatch.sources.crossmatch import MAX_OFFSET, catalog_offset
-from dkomatch.sources.detection import Sources, detect
+from dkomatch.sources.crossmatch import MAX_OFFSET, CrossMatch, catalog_offset, cross_match
+from dkomatch.sources.detection import BRIGHT_SNR, SMOOTHING, Sources, detect
+from dkomatch.sources.transform import MODELS, Transform
 
-# The stars correct a WCS that they show to be off by more than this many pixels.
+# Kernels take up a smaller error of the WCS at less cost than a resampling has.
 _WCS_ERROR = 0.25
-# Grids that agree to this many pixels are the same, and nothing is resampled.
-_SAME_GRID = 0.01
-# An offset of this many pixels leaves a fifth of a star of 4 px FWHM in a difference.
-_HARMFUL_OFFSET = 0.5
+# Fewer sources may be galaxies whose centers differ between bands, and hardly overrule a WCS.
+_MIN_STARS = 3
+_REMEDY = 'Put them on the same pixels with --align (align=True in Python).'
+
+
+class Registration(NamedTuple):
+    """What shows that two images lie on the same pixels."""
+
+    #: How far their stars lie apart, in pixels; None if no star can tell.
+    offset: float | None = None
+    #: What was assumed.
+    notes: tuple[str, ...] = ()
 
 
 def align_images(reference: Any, *images: Any) -> tuple[Any, ...]:
@@ -33,7 +44,7 @@ def align_images(reference: Any, *images: Any) -> tuple[Any, ...]:
     Put images on the pixels of a reference.
 
     The WCS guides the resampling, and the stars correct it if it is off by more than a quarter of a
-    pixel. Without a WCS the stars alone do. This needs the ``align`` extra.
+    pixel. Without a WCS the stars alone do, or else a cross-correlation of the frames.
 
     Parameters
     ----------
@@ -78,89 +89,162 @@ def align_images(reference: Any, *images: Any) -> tuple[Any, ...]:
 def plan_alignment(
     frame: Image, reference: Image, sources: Sources, reference_sources: Sources
 ) -> Resampling | None:
-    """Find the way of a frame onto a reference; None if it is there already."""
+    """Find how a frame is put on a reference, given their sources; None if it is there already."""
     plan = _plan(frame, reference, sources, reference_sources)
     if not len(plan.overlap):
         raise ValueError(
             f'{frame.name} and {reference.name} do not overlap by their WCS, and share no pattern '
             'of stars. Check that they show the same field.'
         )
-    is_there = plan.pixel_map.largest_offset(reference.box) <= _SAME_GRID
-    return None if is_there and frame.shape == reference.shape else plan
+    is_there = plan.pixel_map.largest_offset(reference.box) <= SAME_POSITION
+    if is_there and frame.shape == reference.shape:
+        return None
+    return replace(plan, well_sampled=_is_well_sampled(sources))
 
 
-def check_registered(
+def check_registration(
     first: Image, frame: Image, first_sources: Sources, sources: Sources
-) -> float | None:
-    """Refuse frames whose pixels show other places; return the offset of their stars, if known."""
+) -> Registration:
+    """Refuse frames whose WCS, stars or cross-correlation show that they lie apart."""
     pair = f'{first.name} and {frame.name}'
     has_wcs = first.wcs is not None and frame.wcs is not None
     if has_wcs:
-        _check_offset(PixelMap(frame.wcs, first.wcs).largest_offset(first.box), 'WCS', pair)
+        _check_offset(PixelMap((frame.wcs, first.wcs)).largest_offset(first.box), 'WCS', pair)
     offset = catalog_offset(first_sources, sources)
-    if offset is not None:
+    if offset is not None and (np.isfinite(offset) or not has_wcs):
         _check_offset(offset, 'stars', pair)
-    elif not has_wcs and frame.shape != first.shape:
+        return Registration(offset)
+    if offset is None and (shift := find_shift(first, frame)):
+        if _is_apart(shift, MAX_OFFSET):
+            _check_offset(float(np.hypot(*shift.offset)), 'faint sources', pair)
+        return Registration()
+    if has_wcs:
+        return Registration(notes=(f'{pair} share no star: their registration rests on the WCS.',))
+    if frame.shape != first.shape:
         warn(
             f'{pair} differ in shape, {first.shape} and {frame.shape}, and have neither a WCS nor '
             'enough stars to show whether their pixels correspond.',
             ImageWarning,
         )
-    return offset
+    return Registration(notes=(f'{pair} share no star and no WCS, and are taken to be aligned.',))
 
 
 def warn_of_offsets(
-    frames: Sequence[Image], offsets: Sequence[float | None], shifts: FloatArray
+    frames: Sequence[Image],
+    offsets: Sequence[float | None],
+    shifts: FloatArray,
+    tolerance: float = 0.5,
 ) -> None:
-    """Warn if kernels do not move each frame's stars as far as they lie from the first's."""
+    """
+    Warn if kernels do not move each frame's stars as far as they lie from the first's.
+
+    Parameters
+    ----------
+    frames : sequence of Image
+    offsets : sequence of float or None
+        The `Registration.offset` of each frame but the first.
+    shifts : ndarray
+        The ``(dx, dy)`` by which each frame's kernel moves its stars, in pixels.
+    tolerance : float
+        In pixels. The default leaves a fifth of a star of 4 px FWHM in a difference.
+    """
     moves = np.linalg.norm(shifts[1:] - shifts[0], axis=1)
     for frame, offset, move in zip(frames[1:], offsets, moves, strict=True):
-        if offset is not None and abs(offset - move) > _HARMFUL_OFFSET:
+        if offset is not None and abs(offset - move) > tolerance:
             warn(
                 f'The stars of {frames[0].name} and {frame.name} lie {offset:.1f} px apart, but '
                 f'the kernels move them by {move:.1f} px against each other. Let the PSFs come '
-                'from the stars, or give centred PSFs and --align (align=True in Python).',
+                'from the stars, or give centered PSFs and --align (align=True in Python).',
                 ImageWarning,
             )
 
 
 def _check_offset(offset: float, evidence: str, pair: str) -> None:
-    if offset > MAX_OFFSET:
-        found = f'are {offset:.1f} px apart' if np.isfinite(offset) else 'are unrelated'
+    if np.isinf(offset):
         raise ValueError(
-            f'The {evidence} of {pair} {found}; kernels take up {MAX_OFFSET:g} px at most. '
-            'Put them on the same pixels with --align (align=True in Python).'
+            f'The {evidence} of {pair} are unrelated. If they show one field, give both a true '
+            f'WCS. {_REMEDY}'
+        )
+    if offset > MAX_OFFSET:
+        raise ValueError(
+            f'The {evidence} of {pair} are {offset:.1f} px apart; kernels take up {MAX_OFFSET:g} '
+            f'px at most. {_REMEDY}'
         )
 
 
-def _plan(
-    frame: Image, reference: Image, sources: Sources, reference_sources: Sources
-) -> Resampling:
+def _is_apart(shift: Shift, distance: float) -> bool:
+    """Tell whether a peak is surely over ``distance`` pixels from zero, and resolved from it."""
+    return bool(np.hypot(*shift.offset) > distance + 3 * shift.error and shift.in_place < 0.7)
+
+
+def _is_well_sampled(sources: Sources, min_fwhm: float = 2.0) -> bool:
+    stars = sources[(sources['snr'] > BRIGHT_SNR) & ~sources['spike']]
+    variances = np.linalg.eigvalsh(stars['covariance'])[:, 0] - SMOOTHING**2
+    return bool(len(stars) and np.median(variances) > (min_fwhm / FWHM_PER_SIGMA) ** 2)
+
+
+def _plan(frame: Image, reference: Image, theirs: Sources, ours: Sources) -> Resampling:
     """Go by the WCS where the stars bear it out or cannot tell, and else by the stars."""
-    ours, theirs = (one['position'][~one['spike']] for one in (reference_sources, sources))
     by_wcs = None
     if frame.wcs is not None and reference.wcs is not None:
-        by_wcs = Resampling(frame, reference, PixelMap(frame.wcs, reference.wcs), 'WCS')
-        expected = inside(by_wcs.pixel_map.to_target(theirs), reference.box)
-        covered = by_wcs.pixel_map.to_target(inside(by_wcs.pixel_map.to_source(ours), frame.box))
-        if found := find_star_map(inside(covered, reference.box), expected):
-            if found.largest_move <= _WCS_ERROR:
-                return by_wcs
-            basis = f'WCS, corrected by {found.largest_move:.1f} px from {len(found.stars)} stars'
-            return Resampling(frame, reference, by_wcs.pixel_map.after(*found[:2]), basis)
-    if found := find_star_map(ours, theirs):
-        pixel_map = PixelMap.identity()
-        if found.largest_move > _WCS_ERROR:
-            pixel_map = pixel_map.after(found.matrix, found.shift)
-        return Resampling(frame, reference, pixel_map, f'{len(found.stars)} stars')
-    counts = f'{len(ours)} and {len(theirs)} sources'
-    if by_wcs is None:
-        raise ValueError(
-            f'Cannot align {frame.name} with {reference.name}: they do not both have a WCS, and no '
-            f'common pattern of three stars or more is found among their {counts}. Check that they '
-            'show the same field, or give both a WCS.'
-        )
-    return Resampling(frame, reference, by_wcs.pixel_map, f'WCS (unconfirmed by their {counts})')
+        by_wcs = Resampling(frame, reference, PixelMap((frame.wcs, reference.wcs)), 'WCS')
+        if len(by_wcs.overlap) and (checked := _check_wcs_on_stars(by_wcs, theirs, ours)):
+            return checked
+    found = cross_match(ours, theirs, thorough=True)
+    if found and (by_wcs is None or len(found.moves) >= _MIN_STARS):
+        transform = found.transform if found.moves.max() > _WCS_ERROR else Transform()
+        return Resampling(frame, reference, PixelMap(None, transform), _describe(found))
+    if by_wcs is not None:
+        return _check_wcs_on_pixels(by_wcs) if len(by_wcs.overlap) else by_wcs
+    if shift := find_shift(reference, frame):
+        is_significant = np.hypot(*shift.offset) > 2 * shift.error
+        transform = _as_transform(shift) if is_significant else Transform()
+        basis = f'cross-correlation, to about {shift.error:.1f} px'
+        return Resampling(frame, reference, PixelMap(None, transform), basis)
+    raise ValueError(
+        f'Cannot align {frame.name} with {reference.name}: they do not both have a WCS, their '
+        f'{len(theirs)} and {len(ours)} sources form no common pattern, and their '
+        'cross-correlation has no peak. Check that they show the same field, or give both a WCS.'
+    )
+
+
+def _check_wcs_on_stars(plan: Resampling, theirs: Sources, ours: Sources) -> Resampling | None:
+    """Return a plan by WCS, corrected if need be; None if the frames share no source."""
+    expected = theirs.copy()
+    expected['position'] = plan.pixel_map.to_target(theirs['position'])
+    found = cross_match(
+        ours[is_inside(plan.pixel_map.to_source(ours['position']), plan.frame.box)],
+        expected[is_inside(expected['position'], plan.reference.box)],
+        pixel_size=max(plan.area_ratio**-0.5, 1),
+    )
+    if found is None:
+        return None
+    least = _WCS_ERROR if len(found.moves) >= _MIN_STARS else MAX_OFFSET
+    if found.moves.max() <= max(least, 3 * found.error):
+        return plan
+    basis = f'WCS, corrected by {found.moves.max():.1f} px from {_describe(found)}'
+    return replace(plan, pixel_map=PixelMap(plan.pixel_map.wcs, found.transform), basis=basis)
+
+
+def _check_wcs_on_pixels(plan: Resampling) -> Resampling:
+    """Return a plan by WCS, corrected if the faint sources show that it is far off."""
+    preview = Image(plan.frame.name, plan.reference.shape, plan.read)
+    shift = find_shift(plan.reference, preview)
+    if shift is None:
+        return replace(plan, basis='WCS alone, since they share no star')
+    if not _is_apart(shift, MAX_OFFSET):
+        return plan
+    basis = f'WCS, corrected by {np.hypot(*shift.offset):.1f} px from their cross-correlation'
+    return replace(plan, pixel_map=PixelMap(plan.pixel_map.wcs, _as_transform(shift)), basis=basis)
+
+
+def _as_transform(shift: Shift) -> Transform:
+    return Transform(np.array([complex(*shift.offset)]))
+
+
+def _describe(found: CrossMatch) -> str:
+    model = MODELS[len(found.transform.coefficients)]
+    return f'{len(found.moves)} stars ({model}{", mirrored" * found.transform.mirrored})'
 
 
 def _resampled(image: Any, plan: Resampling) -> Any:

@@ -1,39 +1,40 @@
 """Where the pixels of one frame lie in another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from astropy.wcs import WCS
-from astropy.wcs.utils import pixel_to_pixel
 
 from dkomatch.core.errors import ignoring_warnings
-from dkomatch.core.types import FloatArray
+from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
+from dkomatch.sources.transform import Transform, to_complex, to_xy
 
-# The inverse of a distortion diverges far from its frame; a round trip then misses by more px.
-_ROUND_TRIP_ERROR = 0.1
+#: Positions that agree to this many pixels are the same: it leaves under 1% of a star.
+SAME_POSITION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class PixelMap:
-    """Two WCS of one world. Points are rows of ``(x, y)``, and NaN where they have no image."""
+    """
+    A point of the target goes through ``correction``, and then through the sky to the source.
 
-    source: Any
-    target: Any
+    Points are rows of 0-based ``(x, y)``, and NaN where they have no image.
+    """
 
-    @classmethod
-    def identity(cls) -> 'PixelMap':
-        """Return the map that moves nothing, for frames without a WCS."""
-        return cls(WCS(naxis=2), WCS(naxis=2))
+    #: The WCS of the source and of the target, or None to leave out the step through the sky.
+    wcs: tuple[Any, Any] | None = None
+    correction: Transform = field(default_factory=Transform)
 
     def to_source(self, points: FloatArray) -> FloatArray:
         """Return where points of the target lie in the source."""
-        return _convert(self.target, self.source, points)
+        points = to_xy(self.correction(to_complex(points)))
+        return points if self.wcs is None else _through_sky(*self.wcs[::-1], points)
 
     def to_target(self, points: FloatArray) -> FloatArray:
         """Return where points of the source lie in the target."""
-        return _convert(self.source, self.target, points)
+        points = points if self.wcs is None else _through_sky(*self.wcs, points)
+        return to_xy(self.correction.inverse(to_complex(points)))
 
     def jacobian(self, point: FloatArray) -> FloatArray:
         """Return the steps in the source (columns) for one in x and one in y of the target."""
@@ -41,42 +42,59 @@ class PixelMap:
         return (ends[:2] - ends[2:]).T
 
     def largest_offset(self, region: Box) -> float:
-        """Return the longest way that a point of a region of the target moves."""
+        """Return the longest distance by which a point of a region of the target moves."""
         points = lattice(region, 3)
         offsets = np.linalg.norm(self.to_source(points) - points, axis=1)
         return float(np.nan_to_num(offsets, nan=np.inf).max())
 
-    def after(self, matrix: FloatArray, shift: FloatArray) -> 'PixelMap':
-        """Return the map that first moves a point of the target to ``matrix @ point + shift``."""
-        target = self.target.deepcopy()
-        old, origin = target.wcs, target.wcs.crpix - 1
-        old.crpix = np.linalg.solve(matrix, origin - shift) + 1
-        if old.has_cd() and not old.has_pc():
-            old.cd = old.cd @ matrix
-        else:
-            old.pc = old.get_pc() @ matrix
-        if (sip := target.sip) is not None:
-            target.sip = type(sip)(sip.a, sip.b, sip.ap, sip.bp, old.crpix)
-        return PixelMap(self.source, target)
+    def coordinates(self, region: Box, step: int = 32) -> FloatArray:
+        """
+        Return the source's ``(x, y)`` for each pixel of a region, with shape ``(2, ny, nx)``.
+
+        A WCS is slow, so the map is interpolated between points about ``step`` pixels apart,
+        unless the points half-way between those show that it is not smooth enough.
+        """
+        from scipy.interpolate import make_interp_spline
+
+        y, x = (np.arange(span.start, span.stop, dtype=float) for span in region)
+        rows, columns = (np.linspace(a[0] - 1, a[-1] + 1, 2 * (len(a) // step) + 7) for a in (y, x))
+        exact = self._on_grid(rows, columns)
+
+        def interpolate(at_y: FloatArray, at_x: FloatArray) -> FloatArray:
+            along_x = make_interp_spline(columns[::2], exact[:, ::2, ::2], axis=2)(at_x)
+            return make_interp_spline(rows[::2], along_x, axis=1)(at_y)
+
+        is_finite = np.isfinite(exact).all()
+        if is_finite and np.abs(interpolate(rows, columns) - exact).max() < SAME_POSITION / 10:
+            return interpolate(y, x)
+        return self._on_grid(y, x)
+
+    def _on_grid(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        return self.to_source(points).T.reshape(2, len(y), len(x))
 
 
-def lattice(region: Box, count: int) -> FloatArray:
+def lattice(region: Box, count: int = 17) -> FloatArray:
     """Return ``count`` by ``count`` points that span a region from corner to corner."""
     y, x = (np.linspace(span.start, span.stop - 1, count) for span in region)
     return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
 
-def inside(points: FloatArray, region: Box) -> FloatArray:
-    """Return those of the points that lie in a region."""
-    low, high = np.array([(span.start, span.stop) for span in region[::-1]]).T - 0.5
-    return points[((points >= low) & (points <= high)).all(axis=1)]
+def is_inside(points: FloatArray, region: Box) -> BoolArray:
+    """Tell which points, with ``(x, y)`` on the last axis, lie on the pixels of a region."""
+    x, y = points[..., 0] + 0.5, points[..., 1] + 0.5
+    rows, columns = region
+    return (x >= columns.start) & (x <= columns.stop) & (y >= rows.start) & (y <= rows.stop)
 
 
-def _convert(start: Any, end: Any, points: FloatArray) -> FloatArray:
+def _through_sky(start: Any, end: Any, points: FloatArray) -> FloatArray:
+    from astropy.wcs.utils import pixel_to_pixel
+
     if not len(points):
         return points
     with ignoring_warnings():
         there = np.column_stack(pixel_to_pixel(start, end, *points.T))
         back = np.column_stack(pixel_to_pixel(end, start, *there.T))
-    there[~(np.linalg.norm(back - points, axis=1) < _ROUND_TRIP_ERROR)] = np.nan
+    # The inverse of a distortion diverges far from its frame, which a round trip shows.
+    there[~(np.linalg.norm(back - points, axis=1) < 10 * SAME_POSITION)] = np.nan
     return there

@@ -1,16 +1,24 @@
 """Putting a frame on the pixels of another, tile by tile."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
-from dkomatch.alignment.interpolation import SPLINE_ORDER, footprint, resample_noise
-from dkomatch.alignment.pixel_map import PixelMap, inside, lattice
-from dkomatch.core.errors import ignoring_warnings, import_extra
+from dkomatch.alignment.interpolation import (
+    SPLINE_ORDER,
+    footprint,
+    interpolate,
+    resample_noise,
+    spline_reach,
+    split_hot_pixels,
+)
+from dkomatch.alignment.pixel_map import PixelMap, is_inside, lattice
 from dkomatch.core.progress import progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
@@ -24,37 +32,48 @@ from dkomatch.io.cards import (
 from dkomatch.io.disk import DiskArray
 from dkomatch.io.headers import header_number
 
-#: The side of a tile, in the pixels of the finer frame.
+#: The side of a tile, in the pixels of the finer frame. It bounds the memory.
 TILE_SIZE = 1024
 
-# The spline feels a pixel this far away with a weight of 1e-7.
-_MARGIN = 20
-_LATTICE = 17
-# A new pixel is flagged if bad pixels make up more than this share of it.
-_MAX_BAD_SHARE = 0.1
-_PHASE_SAMPLES = 256
 _SURFACE_BRIGHTNESS = re.compile(
-    r'(?i:(?<![a-z])(sr|ster(adian)?s?|arcsec|arcmin|deg|beam|rayleighs?)(?![a-z]))'
+    r'(?i:(?<![a-z])(sr|ster(adian)?s?|arcsec|arcmin|deg|beam|rayleighs?|kelvin)(?![a-z]))'
     r'|^[mu]?K(?![A-Za-z])|^R$'
 )
 
 
+class _Tile(NamedTuple):
+    """New pixels, and the old ones that they need."""
+
+    new: Box
+    old: Box
+    #: The ``(x, y)`` of each new pixel within ``old``, with shape ``(2, ny, nx)``.
+    coordinates: FloatArray
+    #: The new pixels that lie on the frame.
+    covered: BoolArray
+
+
 @dataclass(frozen=True, eq=False)
 class Resampling:
-    """The way of ``frame`` onto the pixels of ``reference``."""
+    """How ``frame`` is put on the pixels of ``reference``."""
 
     frame: Image
     reference: Image
     pixel_map: PixelMap
     #: What the map was found from, for messages.
     basis: str
+    #: Whether the stars are so wide that a single bright pixel cannot be one. It then moves whole
+    #: to the nearest new pixel, where a spline would make it ring and look like a star.
+    well_sampled: bool = False
+    #: A new pixel gets the flags of the old ones that make up more than this fraction of it.
+    max_flagged: float = 0.1
 
     @cached_property
     def overlap(self) -> FloatArray:
         """Some pixels of the reference that the frame covers."""
-        ours = self.pixel_map.to_source(lattice(self.reference.box, _LATTICE))
-        points = np.concatenate([inside(ours, self.frame.box), lattice(self.frame.box, _LATTICE)])
-        return inside(self.pixel_map.to_target(points), self.reference.box)
+        ours = self.pixel_map.to_source(lattice(self.reference.box))
+        points = np.concatenate([ours[is_inside(ours, self.frame.box)], lattice(self.frame.box)])
+        points = self.pixel_map.to_target(points)
+        return points[is_inside(points, self.reference.box)]
 
     @cached_property
     def jacobian(self) -> FloatArray:
@@ -67,7 +86,7 @@ class Resampling:
         return float(abs(np.linalg.det(self.jacobian)))
 
     @property
-    def gain(self) -> float:
+    def value_factor(self) -> float:
         """The factor on pixel values: counts grow with the pixel, a surface brightness does not."""
         return 1.0 if _SURFACE_BRIGHTNESS.search(self.frame.unit) else self.area_ratio
 
@@ -76,7 +95,7 @@ class Resampling:
         text = f'{self.frame.name}: put on the pixels of {self.reference.name} by {self.basis}'
         if round(self.area_ratio, 2) == 1:
             return f'{text}.'
-        unit = 'a surface brightness' if self.gain == 1 else 'flux per pixel'
+        unit = 'a surface brightness' if self.value_factor == 1 else 'flux per pixel'
         return f'{text}, which are {self.area_ratio:.3g} times as large; values taken as {unit}.'
 
     def new_cards(self, cards: Cards) -> Cards:
@@ -85,7 +104,7 @@ class Resampling:
         cards = cards.without(f'{geometry}|{DISTORTION_TABLE_KEYWORDS}')
         level = header_number(self.frame.header, 'SATURATE')
         if level is not None and cards.only('SATURATE').images:
-            cards = cards.set('SATURATE', level * self.gain)
+            cards = cards.set('SATURATE', level * self.value_factor)
         return cards + Cards.of(self.reference.header).only(geometry)
 
     def run(self) -> Image:
@@ -94,18 +113,16 @@ class Resampling:
         empty: Any = DiskArray.scratch if self.frame.on_disk else np.empty
         data = empty(shape, corner.data.dtype)
         variance = None if corner.variance is None else empty(shape, corner.variance.dtype)
-        side = max(int(TILE_SIZE / max(float(np.linalg.norm(self.jacobian, 2)), 1)), 1)
-        for tile in progress(
-            list(self.reference.box.tiles((side, side))), f'Aligning {self.frame.name}'
-        ):
-            data[tile], tile_variance = self._resample(tile)
+        for box in progress(self._boxes(self.reference.box), f'Aligning {self.frame.name}'):
+            data[box], _, tile_variance = self.read(box)
             if variance is not None:
-                variance[tile] = tile_variance
+                variance[box] = tile_variance
 
         def read(region: Box) -> Pixels:
             values = data[region]
             return Pixels(values, np.isnan(values), None if variance is None else variance[region])
 
+        gain, factor = self.frame.gain, self.value_factor
         return replace(
             self.frame,
             shape=shape,
@@ -113,64 +130,93 @@ class Resampling:
             header=self.new_cards(Cards.of(self.frame.header)).to_header(),
             wcs=self.reference.wcs,
             pixel_scale=self.reference.pixel_scale,
-            gain=None if self.frame.gain is None else self.frame.gain * self.area_ratio / self.gain,
-            saturation=self.frame.saturation * self.gain,
+            gain=None if gain is None else gain * self.area_ratio / factor,
+            saturation=self.frame.saturation * factor,
             noise_kernel=resample_noise(
                 self.frame.noise_kernel, self.jacobian, self._sample_positions()
             ),
         )
 
-    def _sample_positions(self) -> FloatArray:
+    def read(self, box: Box) -> Pixels:
+        """Resample a region: the data, and the variance of the white noise behind them."""
+        data, variance = np.full((2, *box.shape), np.nan)
+        for tile in self._tiles(box):
+            old = self.frame.read(tile.old)
+            if (bad := old.bad).all():
+                continue
+            good = tile.covered & ~self._is_flagged(bad, tile)
+            values = self._resample_values(_fill(old.data, bad), tile)
+            data[tile.new.within(box)] = np.where(good, values, np.nan)
+            if old.variance is not None:
+                values = self._interpolate(_fill(old.variance, bad), tile, 1)
+                variance[tile.new.within(box)] = np.where(good, values, np.nan)
+        factor = self.value_factor
+        return Pixels(data * factor, None, variance * (factor**2 / self.area_ratio))
+
+    def flags(self, read: Callable[[Box], NDArray[np.int64]], box: Box) -> NDArray[np.int64]:
+        """Return the flag bits of a region of the new pixels, given a reader of the old ones."""
+        flags = np.zeros(box.shape, np.int64)
+        for tile in self._tiles(box):
+            old, new = read(tile.old), flags[tile.new.within(box)]
+            bits = np.int64(1) << np.arange(64)
+            for bit in bits[bits & np.bitwise_or.reduce(old, axis=None) != 0]:
+                new[tile.covered & self._is_flagged(old & bit != 0, tile)] |= bit
+        return flags
+
+    @cached_property
+    def _footprint(self) -> FloatArray:
+        return footprint(self.jacobian)
+
+    def _boxes(self, box: Box) -> list[Box]:
+        side = max(int(TILE_SIZE / max(float(np.linalg.norm(self.jacobian, 2)), 1)), 1)
+        return list(box.tiles((side, side)))
+
+    def _tiles(self, box: Box) -> Iterator[_Tile]:
+        """Yield those tiles of a region that the frame touches."""
+        margin = spline_reach(np.finfo(np.float32).eps) + len(self._footprint)
+        for new in self._boxes(box):
+            # A lattice spares the tiles that lie far from the frame.
+            points = np.concatenate([lattice(new), self.overlap[is_inside(self.overlap, new)]])
+            near = self.frame.box.grown((TILE_SIZE // 8,) * 2)
+            if not is_inside(self.pixel_map.to_source(points), near).any():
+                continue
+            x, y = coordinates = self.pixel_map.coordinates(new)
+            covered = is_inside(np.moveaxis(coordinates, 0, -1), self.frame.box)
+            if covered.any():
+                spans = (slice(int(at.min()), int(at.max()) + 1) for at in (y[covered], x[covered]))
+                old = Box(*spans).grown((margin, margin)).clipped(self.frame.shape)
+                local = np.where(covered, coordinates - np.reshape(old.origin, (2, 1, 1)), 0)
+                yield _Tile(new, old, local, covered)
+
+    def _resample_values(self, values: FloatArray, tile: _Tile) -> FloatArray:
+        if not self.well_sampled:
+            return self._interpolate(values, tile, SPLINE_ORDER)
+        rest, positions, excess = split_hot_pixels(values)
+        new = self._interpolate(rest, tile, SPLINE_ORDER)
+        moved = np.round(self.pixel_map.to_target(positions + tile.old.origin))
+        inside = is_inside(moved, tile.new)
+        x, y = (moved[inside] - tile.new.origin).astype(int).T
+        np.add.at(new, (y, x), excess[inside] / self.area_ratio)
+        return new
+
+    def _is_flagged(self, flagged: BoolArray, tile: _Tile) -> BoolArray:
+        if not flagged.any():
+            return np.zeros(tile.new.shape, bool)
+        return self._interpolate(flagged, tile, 1) > self.max_flagged
+
+    def _interpolate(self, values: FloatArray | BoolArray, tile: _Tile, order: int) -> FloatArray:
+        """Average over the footprint of a new pixel, and sample there."""
+        smooth = values.astype(float)
+        if self._footprint.size > 1:
+            smooth = ndimage.convolve(smooth, self._footprint, mode='reflect')
+        return interpolate(smooth, tile.coordinates, order)
+
+    def _sample_positions(self, count: int = 256) -> FloatArray:
         """Return where some pixels of the frame, in no regular pattern, lie in the reference."""
         corners = self.pixel_map.to_source(self.overlap)
         low, high = np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)
-        pixels = np.random.default_rng(0).uniform(low, high, (_PHASE_SAMPLES, 2)).round()
+        pixels = np.random.default_rng(0).uniform(low, high, (count, 2)).round()
         return np.nan_to_num(self.pixel_map.to_target(pixels))
-
-    def _resample(self, tile: Box) -> tuple[FloatArray, FloatArray]:
-        """Return the data of a tile, and the variance of the white noise behind them."""
-        kernel = footprint(self.jacobian)
-        nothing = np.full(tile.shape, np.nan)
-        region = self._source_region(tile, _MARGIN + len(kernel))
-        patch = None if region is None else self.frame.read(region)
-        if region is None or patch is None or (bad := patch.bad).all():
-            return nothing, nothing
-        data = self._reproject(_smooth(_fill(patch.data, bad), kernel), region, tile, SPLINE_ORDER)
-        variance = nothing
-        if patch.variance is not None or bad.any():
-            variances = [] if patch.variance is None else [_fill(patch.variance, bad)]
-            smooth = np.array([_smooth(plane, kernel) for plane in [bad.astype(float), *variances]])
-            bad_share, variance = self._reproject(smooth, region, tile, 1)[[0, -1]]
-            data[bad_share > _MAX_BAD_SHARE] = np.nan
-        variance = np.where(np.isnan(data), np.nan, variance)
-        return data * self.gain, variance * self.gain**2 / self.area_ratio
-
-    def _source_region(self, tile: Box, margin: int) -> Box | None:
-        """Return the part of the frame that a tile needs, if it needs any."""
-        points = np.concatenate([lattice(tile, _LATTICE), inside(self.overlap, tile)])
-        points = self.pixel_map.to_source(points)
-        points = points[np.isfinite(points).all(axis=1)]
-        if not len(points):
-            return None
-        (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
-        box = Box(slice(int(bottom), int(top) + 1), slice(int(left), int(right) + 1))
-        region = box.grown((margin, margin)).clipped(self.frame.shape)
-        return None if region.is_empty else region
-
-    def _reproject(self, planes: FloatArray, region: Box, tile: Box, order: int) -> FloatArray:
-        reproject = import_extra('reproject', 'align', 'Alignment')
-        source, target = self.pixel_map.source, self.pixel_map.target
-        shape = (*planes.shape[:-2], *tile.shape)
-        may_diverge = np.isnan(self.pixel_map.to_source(lattice(tile, _LATTICE))).any()
-        with ignoring_warnings(message='.*all_world2pix|.*distortion'):
-            return reproject.reproject_interp(
-                (planes, source[tuple(region)]),
-                target[tuple(tile)],
-                shape,
-                order=order,
-                roundtrip_coords=may_diverge,
-                return_footprint=False,
-            )
 
 
 def _fill(values: FloatArray, bad: BoolArray) -> FloatArray:
@@ -180,8 +226,3 @@ def _fill(values: FloatArray, bad: BoolArray) -> FloatArray:
         return values
     nearest = ndimage.distance_transform_edt(bad, return_distances=False, return_indices=True)
     return values[tuple(nearest)]
-
-
-def _smooth(values: FloatArray, kernel: FloatArray) -> FloatArray:
-    """Average over the footprint of a new pixel, keeping a flat sky flat at the edges."""
-    return ndimage.convolve(values.astype(float), kernel, mode='nearest')

@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dkomatch.alignment.align import check_registered, plan_alignment, warn_of_offsets
+from dkomatch.alignment.align import (
+    Registration,
+    check_registration,
+    plan_alignment,
+    warn_of_offsets,
+)
 from dkomatch.alignment.pixel_map import PixelMap
 from dkomatch.alignment.resampling import Resampling
 from dkomatch.convolution.apply import check_kernel_applies, convolved
@@ -145,8 +150,10 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
         if same_shape or recipe.given_grid:
             _check_shapes(frames)
     catalogs = detect(frames, recipe.given_grid or (1, 1))
-    offsets = [
-        0.0 if recipe.align else check_registered(frames[0], frame, catalogs[0], sources)
+    registrations = [
+        Registration(0.0)
+        if recipe.align
+        else check_registration(frames[0], frame, catalogs[0], sources)
         for frame, sources in zip(frames[1:], catalogs[1:], strict=True)
     ]
     notes, psfs = [plan.describe() for plan in plans if plan], None
@@ -157,8 +164,9 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
     else:
         pairs = zip(frames, matcher.psf_names_, strict=True)
         notes += [f'{frame.name}: given the kernel fitted for {name}.' for frame, name in pairs]
+    notes += [note for one in registrations for note in one.notes]
     if psfs is None or psfs.stars is None:
-        warn_of_offsets(frames, offsets, matcher.shifts_)
+        warn_of_offsets(frames, [one.offset for one in registrations], matcher.shifts_)
 
     matched = []
     for frame, operator in zip(frames, matcher._operators(), strict=True):

@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -141,13 +139,7 @@ def test_unrelated_fields_are_refused():
         align_images(REFERENCE, NDData(image, wcs=make_wcs(offset=(5000, 0))))
 
 
-def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, 'reproject', None)
-    with pytest.raises(ImportError, match="'align' extra"):
-        align_images(REFERENCE, observe(make_wcs(offset=(4, 4)), SHAPE))
-
-
-def test_a_psf_is_turned_scaled_and_blurred_by_the_new_pixel():
+def test_a_psf_is_rotated_scaled_and_blurred_by_the_new_pixel():
     covariance, jacobian = np.diag([20.0, 9.0]), 2.5 * np.array([[0.8, -0.6], [0.6, 0.8]])
     moments = adaptive_moments(resample_psf(psf_of(covariance, 51), jacobian))
     inverse = np.linalg.inv(jacobian)

@@ -17,7 +17,7 @@ def test_resampled_decam_frames_are_whitened_to_their_variance(real_data, tmp_pa
     assert noise.neighbour_correlation < 0.05
 
 
-def test_a_turned_crop_of_a_real_frame_is_put_back(real_data):
+def test_a_rotated_crop_of_a_real_frame_is_put_back(real_data):
     image = fits.getdata(real_data / 'images' / 'toros_eso085_a.fits')[:400, :400].astype(float)
     (aligned,) = align_images(image, np.rot90(image[37:, 21:]))
     inner = np.s_[50:-10, 40:-10]
