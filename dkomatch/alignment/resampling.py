@@ -96,7 +96,7 @@ class Resampling:
         if round(self.area_ratio, 2) == 1:
             return f'{text}.'
         unit = 'a surface brightness' if self.value_factor == 1 else 'flux per pixel'
-        return f'{text}, which are {self.area_ratio:.3g} times as large; values taken as {unit}.'
+        return f'{text}. They have {self.area_ratio:.3g} times the area; values taken as {unit}.'
 
     def new_cards(self, cards: Cards) -> Cards:
         """Return a header of the frame with the WCS and the pixel size of the reference."""
