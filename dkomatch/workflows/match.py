@@ -1,7 +1,7 @@
 """The whole job on files: FITS images in, PSF-matched FITS images out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from dkomatch.io.matched_file import write_matched
 from dkomatch.io.outputs import check_outputs, write_together
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.plots.report import plot_report
+from dkomatch.sources.check import StarCheck
 from dkomatch.workflows.matching import Match, match_frames
 from dkomatch.workflows.recipe import Recipe
 
@@ -35,6 +36,8 @@ class MatchResult:
     paths: tuple[Path, ...]
     #: What was done and assumed on the way to the fit.
     notes: tuple[str, ...]
+    #: What the stars of the outputs show.
+    check: StarCheck = field(default_factory=StarCheck)
 
     @property
     def quality(self) -> Quality:
@@ -49,7 +52,7 @@ class MatchResult:
         -------
         str
         """
-        return '\n'.join([*self.notes, self.matcher.summary()])
+        return '\n'.join([str(self.check), *self.notes, 'The PSF models:', self.matcher.summary()])
 
 
 def match_files(
@@ -169,6 +172,7 @@ def match_files(
 
     files = open_images(images, weights, bad_bits)
     match = match_frames(recipe.apply_to([file.image() for file in files]), recipe)
+    match.warn_of_check()
     with write_together(outputs) as partial:
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
             names = [partial[path] for path in paths]
@@ -185,7 +189,7 @@ def match_files(
             match.matcher.write(partial[folder / KERNELS_NAME])
         _draw_report(match, partial[folder / REPORT_NAME])
     return MatchResult(
-        match.matcher, tuple(paths[0] for paths in image_paths), _notes(files, match)
+        match.matcher, tuple(paths[0] for paths in image_paths), _notes(files, match), match.check
     )
 
 
@@ -226,4 +230,4 @@ def _draw_report(match: Match, path: Path) -> None:
     before, after = (
         [frame.read(region).blanked for frame in frames] for frames in (match.frames, match.matched)
     )
-    plot_report(match.matcher, before, after).savefig(path, dpi=_DOTS_PER_INCH)
+    plot_report(match.matcher, before, after, match.check).savefig(path, dpi=_DOTS_PER_INCH)
