@@ -23,7 +23,7 @@ def plot_comparison(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'F
     """
     Draw a row for each method: the two PSFs, both after matching, and their residual.
 
-    The source is the sharper PSF. All stamps share one symmetric logarithmic scale, as a share of
+    The source is the sharper PSF. All stamps share one symmetric logarithmic scale, as a fraction of
     the target's peak; a brighter source is scaled down to it. Of more than two PSFs, the pair that
     matches worst is shown.
 
@@ -57,7 +57,9 @@ def plot_comparison(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'F
     for axes, title in zip(grid[0], _COLUMNS, strict=True):
         axes.set_title(title, size='medium', pad=14)
     grid[-1, 2].set_xlabel(style.OFFSET_LABEL)
-    figure.colorbar(image, ax=grid, label="Share of the target's peak", aspect=8 * len(views) + 4)
+    figure.colorbar(
+        image, ax=grid, label="Fraction of the target's peak", aspect=8 * len(views) + 4
+    )
     return figure
 
 
@@ -95,7 +97,7 @@ def plot_residual_profiles(matchers: Matchers, *, figure: 'Figure | None' = None
         grid[-1].remove()
         grid[-1 - columns].tick_params(labelbottom=True)
     figure.supxlabel(style.RADIUS_LABEL, size='medium')
-    figure.supylabel("Residual (share of the target's peak)", size='medium')
+    figure.supylabel("Residual (fraction of the target's peak)", size='medium')
     return figure
 
 
@@ -108,7 +110,7 @@ def _source_and_target(view: MatchView) -> list[int]:
 
 
 def _stamps(view: MatchView) -> list[FloatArray]:
-    """Return the stamp of each column, as a share of the target's peak."""
+    """Return the stamp of each column, as a fraction of the target's peak."""
     pair = _source_and_target(view)
     source, target = view.psfs[pair]
     matched = view.matched[pair] / target.max()

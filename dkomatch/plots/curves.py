@@ -13,7 +13,7 @@ from dkomatch.plots.view import Matcher, Matchers, MatchView, label_matchers, vi
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The gap's axis stops at this share of the flux: anything less is an exact match.
+# The gap's axis stops at this fraction of the flux: anything less is an exact match.
 _EXACT = 1e-6
 # A mismatch can be zero once the noise is taken out, so its axis is linear below this.
 _LINEAR_MISMATCH = 1e-4

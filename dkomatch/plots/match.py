@@ -70,21 +70,21 @@ def _shown_rows(view: MatchView) -> list[int]:
 def _draw_rows(area: Any, view: MatchView) -> None:
     rows, side, norm = _shown_rows(view), view.window, style.symlog(view.faintest)
     grid = area.subplots(len(rows), 3, sharex=True, sharey=True)
-    for (left, centre, right), row in zip(grid, rows, strict=True):
+    for (left, center, right), row in zip(grid, rows, strict=True):
         psf, kernel, matched = view.psfs[row], view.kernels[row], view.matched[row]
-        for axes, stamp in ((left, psf), (centre, kernel), (right, matched)):
+        for axes, stamp in ((left, psf), (center, kernel), (right, matched)):
             image = style.show_stamp(axes, stamp / np.abs(stamp).max(), side, norm=norm)
         _outline(left, psf, side)
         _outline(right, matched, side)
         left.set_ylabel(view.names[row], size='small')
         if is_identity(kernel):
-            style.annotate(centre, 'identity')
+            style.annotate(center, 'identity')
     for axes, title in zip(grid[0], ('PSF', 'Kernel', 'PSF ⊗ kernel'), strict=True):
         axes.set_title(title)
     grid[-1, 1].set_xlabel(style.OFFSET_LABEL)
     if len(rows) < len(view.psfs):
         area.suptitle(f'The {len(rows)} of {len(view.psfs)} PSFs that match worst')
-    area.colorbar(image, ax=grid, label="Share of the stamp's peak", aspect=12 * len(rows))
+    area.colorbar(image, ax=grid, label="Fraction of the stamp's peak", aspect=12 * len(rows))
 
 
 def _outline(axes: Any, stamp: FloatArray, side: int) -> None:

@@ -20,7 +20,7 @@ _VERDICT_HEIGHT = 1.0
 _TEXT_HEIGHT = 1.9
 _MAPS_HEIGHT = 2.8
 _CUTOUTS_HEIGHT = 4.6
-# The flux ratio of two cutouts is taken from their pixels above this share of the peak.
+# The flux ratio of two cutouts is taken from their pixels above this fraction of the peak.
 _BRIGHT = 0.05
 # The cutouts' colour scale is linear up to at most this many times the noise.
 _LINEAR_SIGMAS = 2
@@ -104,8 +104,8 @@ def _draw_maps(area: Any, cells: Any) -> None:
     (x, column), (y, row) = (np.unique(cells[name], return_inverse=True) for name in 'xy')
     # The cells are equal, so the frame reaches as far beyond the last centre as before the first.
     extent = (-0.5, x[-1] + x[0] + 0.5, -0.5, y[-1] + y[0] + 0.5)
-    figures = {'Mismatch (%)': 100 * cells['mismatch'], 'Broadening': cells['broadening']}
-    for axes, (title, values) in zip(area.subplots(1, 2), figures.items(), strict=True):
+    metrics = {'Mismatch (%)': 100 * cells['mismatch'], 'Broadening': cells['broadening']}
+    for axes, (title, values) in zip(area.subplots(1, 2), metrics.items(), strict=True):
         grid = np.full((len(y), len(x)), np.nan)
         grid[row, column] = values
         image = axes.imshow(

@@ -16,7 +16,7 @@ from dkomatch.plots.style import name_texts
 
 # The side of the window on a large stamp, in FWHM of the common PSF.
 _WINDOW_FWHMS = 10
-# Colour scales are logarithmic down to this share of the peak, or to this many times the noise.
+# Colour scales are logarithmic down to this fraction of the peak, or to this many times the noise.
 _FAINTEST = 1e-3
 _NOISE_SIGMAS = 2
 
@@ -29,7 +29,7 @@ class Matcher(Protocol):
 
     @property
     def quality_(self) -> Quality:
-        """The figures of merit."""
+        """The metrics."""
 
     @property
     def converged_(self) -> bool:
@@ -47,7 +47,7 @@ class MatchView:
     psfs: FloatArray
     kernels: FloatArray
     matched: FloatArray
-    #: The largest noise of a pixel, as a share of its PSF's peak.
+    #: The largest noise of a pixel, as a fraction of its PSF's peak.
     noise: float
     #: That of these stamps, which for kernels that vary are those at the frame's middle.
     quality: Quality
@@ -82,7 +82,7 @@ class MatchView:
 
     @property
     def residual(self) -> FloatArray:
-        """The difference of the worst pair, as a share of the common PSF's peak."""
+        """The difference of the worst pair, as a fraction of the common PSF's peak."""
         first, second = self.worst_pair
         return (self.matched[first] - self.matched[second]) / self.common.max()
 
@@ -94,7 +94,7 @@ class MatchView:
 
     @property
     def faintest(self) -> float:
-        """The power of ten, as a share of the peak, under which a colour scale turns linear."""
+        """The power of ten, as a fraction of the peak, under which a colour scale turns linear."""
         level = np.clip(_NOISE_SIGMAS * self.noise, _FAINTEST, 0.1)
         return float(10 ** np.round(np.log10(level)))
 

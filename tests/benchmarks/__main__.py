@@ -8,7 +8,7 @@ import warnings
 from dkomatch import MatchWarning
 from dkomatch.core.config import thread_count
 
-USUAL = ['speed', 'scaling', 'quality', 'subtraction']
+USUAL = ['jobs', 'speed', 'scaling', 'quality', 'subtraction']
 PARTS = [*USUAL, 'streaming']
 
 

@@ -99,9 +99,9 @@ def time_start():
     def seconds(*arguments):
         return min(watch(*arguments)[0] for _ in range(7))
 
-    photutils = 'import photutils.psf', seconds('-c', 'import photutils.psf')
-    print_ratio('import dkomatch', seconds('-c', 'import dkomatch'), *photutils, '≥ 1')
-    print_ratio('dkomatch --help', seconds('-m', 'dkomatch', '--help'), *photutils, '≥ 1')
+    astropy = 'import astropy.io.fits', seconds('-c', 'import astropy.io.fits')
+    for words in ('--help', 'match --help'):
+        print_ratio(f'dkomatch {words}', seconds('-m', 'dkomatch', *words.split()), *astropy, '≥ 1')
 
 
 def run():

@@ -11,8 +11,7 @@ from dkomatch.psf.epsf.interpolation import Profile, shift, squared_radius
 from dkomatch.psf.epsf.intruders import against_itself, against_others, find_intruders
 from dkomatch.psf.epsf.photons import photon_variance
 from dkomatch.psf.epsf.sky import fit_sky, noise_correlation
-from dkomatch.sources.detection import read_boxes
-from dkomatch.sources.detection import Sources
+from dkomatch.sources.detection import Sources, read_boxes
 from dkomatch.sources.selection import typical_covariance
 from dkomatch.sources.surfaces import effective_count, penalty, polynomial_terms, smoother
 
