@@ -1,37 +1,33 @@
 """``dkomatch compare``: the table and the figures of every method on one pair of PSFs."""
 
 import argparse
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from astropy.table import Table
-
-from dkomatch import plots
-from dkomatch.cli.options import add_overwrite_option
+from dkomatch.cli.options import METHODS, add_overwrite_option
 from dkomatch.cli.psf_options import add_psf_options, parse_scale, read_psfs
-from dkomatch.io.fits_files import split_hdu
-from dkomatch.io.outputs import atomic_output, check_outputs
-from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.compare import compare
-from dkomatch.matchers.registry import matcher_names
-from dkomatch.psf.prepare import describe_sampling
 
 _TABLE = 'table.ecsv'
 _LOSS = 'loss.png'
+#: Each file, and the function of `dkomatch.plots` that draws it from all the matchers.
 _FIGURES = {
-    'methods.png': plots.plot_comparison,
-    'residual_profiles.png': plots.plot_residual_profiles,
-    'growth_curves.png': plots.plot_growth_curves,
-    'tradeoff.png': plots.plot_tradeoff,
+    'methods.png': 'plot_comparison',
+    'residual_profiles.png': 'plot_residual_profiles',
+    'growth_curves.png': 'plot_growth_curves',
+    'tradeoff.png': 'plot_tradeoff',
 }
 _PRINTED = ('method', 'mismatch', 'broadening', 'rms', 'mae', 'delta_ee', 'negative_weight', 'time')
-_DOTS_PER_INCH = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument('psfs', nargs=2, metavar='PSF', help="a PSF file, or 'file.fits[HDU]'")
+    parser.add_argument(
+        'psfs',
+        nargs=2,
+        metavar='PSF',
+        help="a file, 'file.fits[HDU]', gaussian:FWHM or moffat:FWHM[:BETA]",
+    )
     parser.add_argument(
         '--output-dir',
         type=Path,
@@ -42,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--methods',
         nargs='+',
-        choices=matcher_names(),
+        choices=METHODS,
         metavar='NAME',
         help='the methods to compare (default: all of %(choices)s)',
     )
@@ -58,13 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Compare the methods, print the table, and save it with the figures."""
+    from dkomatch.io.fits_files import split_hdu
+    from dkomatch.io.outputs import check_outputs
+    from dkomatch.matchers.compare import compare
+    from dkomatch.psf.prepare import describe_sampling
+
     folder = arguments.output_dir
     check_outputs(
         [folder / name for name in (_TABLE, _LOSS, *_FIGURES)],
         [split_hdu(spec)[0] for spec in arguments.psfs],
         overwrite=arguments.overwrite,
     )
-    psf1, psf2 = read_psfs(arguments.psfs, arguments)
+    psf1, psf2 = read_psfs(arguments.psfs, arguments, 'Each PSF')
     table, matchers = compare(
         psf1,
         psf2,
@@ -79,13 +80,11 @@ def run(arguments: argparse.Namespace) -> None:
     for psf in (psf1, psf2):
         if notes := [*psf.notes, *describe_sampling(psf, scale)]:
             print(f'{psf.name}:', *notes)
-    with atomic_output(folder / _TABLE) as temporary:
-        table.write(temporary, format='ascii.ecsv')
-    _save_figures(matchers, folder)
+    _write(table, matchers, folder)
     print(f'The whole table and the figures are in {folder}')
 
 
-def _print_table(table: Table) -> None:
+def _print_table(table: Any) -> None:
     failed = table['error'] != ''
     if not failed.all():
         print('\n'.join(table[~failed][_PRINTED].pformat(max_lines=-1, max_width=-1)))
@@ -94,18 +93,19 @@ def _print_table(table: Table) -> None:
         print(f'{row["method"]} failed. {row["error"]}')
 
 
-def _save_figures(matchers: Mapping[str, BasePSFMatcher], folder: Path) -> None:
-    for name, plot in _FIGURES.items():
-        _save(plot, matchers, folder / name)
-    if 'dko' in matchers:
-        _save(plots.plot_loss, matchers['dko'], folder / _LOSS)
-    else:
-        # An earlier run's would pass for this pair's.
-        (folder / _LOSS).unlink(missing_ok=True)
-
-
-def _save(plot: Callable[..., Any], subject: Any, path: Path) -> None:
+def _write(table: Any, matchers: Mapping[str, Any], folder: Path, dpi: int = 200) -> None:
     from matplotlib.figure import Figure
 
-    with atomic_output(path) as temporary:
-        plot(subject, figure=Figure()).savefig(temporary, dpi=_DOTS_PER_INCH)
+    from dkomatch import plots
+    from dkomatch.io.outputs import write_together
+
+    figures = {folder / name: (getattr(plots, plot), matchers) for name, plot in _FIGURES.items()}
+    if 'dko' in matchers:
+        figures[folder / _LOSS] = plots.plot_loss, matchers['dko']
+    with write_together([*figures, folder / _TABLE]) as temporary:
+        for path, (plot, subject) in figures.items():
+            plot(subject, figure=Figure()).savefig(temporary[path], dpi=dpi)
+        table.write(temporary[folder / _TABLE], format='ascii.ecsv')
+    if 'dko' not in matchers:
+        # An earlier run's would pass for this pair's.
+        (folder / _LOSS).unlink(missing_ok=True)

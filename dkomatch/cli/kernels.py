@@ -5,21 +5,23 @@ from typing import Any
 
 from dkomatch.cli import options
 from dkomatch.cli.psf_options import add_psf_options, parse_scale, read_psfs
-from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.psf.prepare import describe_sampling
-from dkomatch.workflows.kernels import PYPHER_REGULARIZATION, write_kernels
-from dkomatch.workflows.methods import make_matcher
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument('psfs', nargs='+', metavar='PSF', help='a PSF file for each image')
+    parser.add_argument(
+        'psfs',
+        nargs='+',
+        metavar='PSF',
+        help='for each image, a file, gaussian:FWHM or moffat:FWHM[:BETA]',
+    )
     parser.add_argument(
         '--output', default='kernels.fits', metavar='FILE', help='default: kernels.fits'
     )
     options.add_overwrite_option(parser)
     options.add_method_options(parser)
     options.add_target_option(parser)
+    options.add_negative_weight_option(parser)
     parser.add_argument(
         '--pixel-scale',
         type=parse_scale,
@@ -54,14 +56,17 @@ def _add_pypher_options(parser: argparse.ArgumentParser) -> None:
         '--reg_fact',
         type=float,
         metavar='R',
-        help=f'the regularization; implies --method pypher (default: {PYPHER_REGULARIZATION:g})',
+        help="the regularization; implies --method pypher (default: PyPHER's, 1e-4)",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Write the kernels, and print what was assumed and how well they match."""
+    from dkomatch.psf.prepare import describe_sampling
+    from dkomatch.workflows.kernels import write_kernels
+
     matcher, angles = _matcher(arguments), _angles(arguments)
-    psfs = read_psfs(arguments.psfs, arguments)
+    psfs = read_psfs(arguments.psfs, arguments, 'Each PSF')
     matcher = write_kernels(
         psfs,
         arguments.output,
@@ -73,20 +78,25 @@ def run(arguments: argparse.Namespace) -> None:
         overwrite=arguments.overwrite,
     )
     for psf in psfs:
-        print(f'{psf.name}:', *psf.notes, *describe_sampling(psf, matcher.pixel_scale_))
+        if notes := [*psf.notes, *describe_sampling(psf, matcher.pixel_scale_)]:
+            print(f'{psf.name}:', *notes)
     print(matcher.summary())
     scale = '' if matcher.pixel_scale_ is None else f', for pixels of {matcher.pixel_scale_:.5g}'
     print(f'Wrote {arguments.output}{scale}.')
 
 
-def _matcher(arguments: argparse.Namespace) -> BasePSFMatcher:
-    """Make the matcher that ``--method``, ``--tolerance`` and ``--reg_fact`` describe."""
+def _matcher(arguments: argparse.Namespace) -> Any:
+    """Make the matcher that ``--method`` and its settings describe."""
+    from dkomatch.workflows.kernels import PYPHER_REGULARIZATION
+    from dkomatch.workflows.methods import make_matcher
+
     method, regularization = arguments.method, arguments.reg_fact
+    settings = arguments.tolerance, arguments.max_negative_weight
     if method == 'pypher' and regularization is None:
         regularization = PYPHER_REGULARIZATION
     if regularization is None:
-        return make_matcher(method, arguments.tolerance)
-    matcher = make_matcher(method or 'pypher', arguments.tolerance)
+        return make_matcher(method, *settings)
+    matcher = make_matcher(method or 'pypher', *settings)
     if 'regularization' not in matcher.get_params():
         raise ValueError(
             f'--method {method} has no regularization to set to {regularization:g}. Leave out '

@@ -4,20 +4,13 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import astropy.units as u
-
-from dkomatch.core.types import PathLike, is_path
-from dkomatch.io.fits_files import parse_hdu
-from dkomatch.psf.checks import check_angle
-from dkomatch.psf.model import KINDS
-from dkomatch.psf.reading import read_psf, read_psf_field
-from dkomatch.psf.specification import STARS, parse_psf
-
 _LEFT_OUT = '-'
 
 
-def parse_scale(text: str) -> u.Quantity:
-    """Parse a number of arcseconds, or an angle with its unit."""
+def parse_scale(text: str) -> Any:
+    """Parse a number of arcseconds, or an angle with its unit, as a Quantity."""
+    from dkomatch.psf.checks import check_angle
+
     try:
         return check_angle('a scale', text)
     except ValueError:
@@ -31,18 +24,26 @@ def _parse_position(text: str) -> tuple[float, float]:
     return float(x), float(y)
 
 
+def _parse_hdu(text: str) -> Any:
+    from dkomatch.io.fits_files import parse_hdu
+
+    return parse_hdu(text)
+
+
 def _parse_kind(text: str) -> str:
+    from dkomatch.psf.model import KINDS
+
     return KINDS[KINDS.index(text)]
 
 
 #: For each argument of `read_psf`: its parser, the form of its value, and its help.
 _OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
-    'hdu': (parse_hdu, 'HDU', 'the HDU, such as 1, SCI or SCI,2; FILE[HDU] does the same'),
+    'hdu': (_parse_hdu, 'HDU', 'the HDU, such as 1, SCI or SCI,2; FILE[HDU] does the same'),
     'position': (_parse_position, 'X,Y', 'where a varying PSF is taken (default: the middle)'),
     'plane': (int, 'N', 'the plane of a cube, or the row of a table of PSFEx models'),
     'pixel_scale': (parse_scale, 'ARCSEC', "the distance between the file's samples"),
     'oversampling': (float, 'FACTOR', 'samples along one detector pixel'),
-    'kind': (_parse_kind, '|'.join(KINDS), 'whether it is integrated over a pixel already'),
+    'kind': (_parse_kind, 'effective|optical', 'whether it is integrated over a pixel already'),
 }
 
 
@@ -50,7 +51,7 @@ def add_psf_options(parser: argparse.ArgumentParser) -> None:
     """Add a ``--psf-…`` option for each argument of `read_psf`."""
     group = parser.add_argument_group(
         'reading PSF files',
-        f'Give one value for all files, or one for each, with {_LEFT_OUT} to leave a file as it '
+        f'Give one value for all files, or one for each PSF, with {_LEFT_OUT} to leave it as it '
         'is. Positions, planes and HDUs count from 0.',
     )
     for name, (parse, form, text) in _OPTIONS.items():
@@ -59,48 +60,62 @@ def add_psf_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def read_psfs(paths: Sequence[PathLike] | None, arguments: argparse.Namespace) -> list[Any]:
-    """Read one PSF from each file. Without files, refuse options that would be ignored."""
-    files = _pair_up(paths or (), arguments)
-    return [_read(read_psf, path, options) for path, options in files]
+def read_psfs(
+    entries: Sequence[str] | None, arguments: argparse.Namespace, option: str = '--psf'
+) -> list[Any]:
+    """Read one PSF from each file; profiles and the keyword for stars need no reading."""
+    from dkomatch.psf.reading import read_psf
+
+    files = _pair_up(entries or (), arguments, option)
+    return [entry if options is None else read_psf(entry, **options) for entry, options in files]
 
 
-def read_psf_fields(paths: Sequence[PathLike] | None, arguments: argparse.Namespace) -> list[Any]:
-    """Read a field of PSFs from each file."""
-    files = _pair_up(paths or (), arguments)
-    if any(options.pop('position', None) for _, options in files):
+def read_psf_fields(entries: Sequence[str] | None, arguments: argparse.Namespace) -> list[Any]:
+    """Read a field of PSFs from each file, and else do as `read_psfs`."""
+    from dkomatch.psf.reading import read_psf_field
+
+    files = _pair_up(entries or (), arguments, '--psf')
+    if any(options and 'position' in options for _, options in files):
         raise ValueError(
             '--psf-position takes the PSF at one place, and --grid takes it at many. '
             'Give only one of them.'
         )
-    return [_read(read_psf_field, path, options) for path, options in files]
-
-
-def _read(reader: Callable[..., Any], path: PathLike, options: dict[str, Any]) -> Any:
-    """Read a file; a profile or the keyword for stars needs no reading."""
-    parsed = parse_psf(path, '--psf', STARS)
-    return reader(path, **options) if is_path(parsed) and parsed != STARS else parsed
+    return [one if options is None else read_psf_field(one, **options) for one, options in files]
 
 
 def _pair_up(
-    paths: Sequence[PathLike], arguments: argparse.Namespace
-) -> list[tuple[PathLike, dict[str, Any]]]:
-    """Return each file with the options that were given for it."""
-    files: list[tuple[PathLike, dict[str, Any]]] = [(path, {}) for path in paths]
+    entries: Sequence[str], arguments: argparse.Namespace, option: str
+) -> list[tuple[Any, dict[str, Any] | None]]:
+    """Return each entry, parsed, with its options if it is a file. Refuse those of no effect."""
+    from dkomatch.core.types import is_path
+    from dkomatch.psf.specification import STARS, parse_psf
+
+    parsed = [parse_psf(entry, option, STARS if option == '--psf' else None) for entry in entries]
+    files: list[tuple[Any, dict[str, Any] | None]] = [
+        (entry, {} if is_path(entry) and entry != STARS else None) for entry in parsed
+    ]
     for name in _OPTIONS:
         values = getattr(arguments, f'psf_{name}')
         if values is None:
             continue
-        if not files:
-            raise ValueError(f'{_flag(name)} describes PSF files, but there are none. Add --psf.')
+        if all(options is None for _, options in files):
+            raise ValueError(
+                f'{_flag(name)} describes PSF files, but there are none. Add --psf FILE.'
+            )
         if len(values) not in (1, len(files)):
             raise ValueError(
-                f'{_flag(name)} takes one value, or one for each of the {len(files)} PSF files, '
-                f'but got {len(values)}. Write {_LEFT_OUT} for a file that needs none.'
+                f'{_flag(name)} takes one value, or one for each of the {len(files)} PSFs, '
+                f'but got {len(values)}. Write {_LEFT_OUT} for one that needs none.'
             )
         for index, (_, options) in enumerate(files):
-            if (value := values[index % len(values)]) is not None:
+            value = values[index % len(values)]
+            if value is not None and options is not None:
                 options[name] = value
+            elif value is not None and len(values) > 1:
+                raise ValueError(
+                    f'{_flag(name)} describes PSF files, and {entries[index]} is none. Write '
+                    f'{_LEFT_OUT} in its place.'
+                )
     return files
 
 

@@ -28,7 +28,7 @@ def is_profile(value: Any) -> bool:
     )
 
 
-def parse_psf(value: Any, option: str, keyword: str) -> Any:
+def parse_psf(value: Any, option: str, keyword: str | None) -> Any:
     """
     Return the PSF that a string describes, or ``keyword``; files and objects stay as they are.
 
@@ -38,10 +38,10 @@ def parse_psf(value: Any, option: str, keyword: str) -> Any:
         What the user gave for one PSF.
     option : str
         What messages call it, such as ``'psfs (--psf)'``.
-    keyword : str
-        `STARS` or `ROUND`, whichever the option takes.
+    keyword : str or None
+        `STARS` or `ROUND`, if the option takes one.
     """
-    if is_keyword(value, keyword):
+    if keyword and is_keyword(value, keyword):
         return keyword
     if not isinstance(value, str) or os.path.lexists(split_hdu(value)[0].expanduser()):
         return value
@@ -57,9 +57,10 @@ def parse_psf(value: Any, option: str, keyword: str) -> Any:
         raise ValueError(f'{option} is {value!r}: {error}') from None
     if not is_profile(value) and (not numbers or '/' in value) and '.' in value:
         return value  # A missing file, which its reader reports.
+    forms = ', '.join(filter(None, ['gaussian:FWHM', 'moffat:FWHM', 'moffat:FWHM:BETA', keyword]))
     raise ValueError(
-        f'{option} must be gaussian:FWHM, moffat:FWHM, moffat:FWHM:BETA, {keyword} or a file that '
-        f'exists, but is {value!r}. Try, for example, gaussian:4.5 or moffat:1.2arcsec:3.'
+        f'{option} must be {forms} or a file that exists, but is {value!r}. Try, for example, '
+        'gaussian:4.5 or moffat:1.2arcsec:3.'
     )
 
 

@@ -19,6 +19,7 @@ from dkomatch.psf.orientation import rotation_between
 from dkomatch.psf.prepare import as_psf, common_scale, regrid
 from dkomatch.psf.reading import read_psf
 from dkomatch.psf.resample import rotation_matrix
+from dkomatch.psf.specification import ROUND, is_keyword, parse_psf
 from dkomatch.workflows.methods import make_matcher
 
 #: The default of PyPHER's command. `PypherMatcher` has the paper's, which is ten times larger.
@@ -42,15 +43,16 @@ def write_kernels(
     Parameters
     ----------
     psfs : sequence of path-like or PSF
-        Files for `read_psf`, or anything that `BasePSFMatcher.fit` takes.
+        Files for `read_psf`, ``'gaussian:FWHM'``, ``'moffat:FWHM[:BETA]'``, or anything that
+        `BasePSFMatcher.fit` takes.
     output : path-like
         The FITS file to write.
     method : str or BasePSFMatcher, optional
         By default ``'auto'``. With ``'pypher'`` or a `PypherMatcher`, PyPHER's conventions hold:
         the last PSF is the target, and gives the kernels their pixel scale and shape.
         ``'pypher'`` has PyPHER's regularization too, 1e-4.
-    target : path-like or PSF, optional
-        A fixed PSF that all must reach.
+    target : path-like, str or PSF, optional
+        A fixed PSF that all must reach, or ``'round'`` for the sharpest round one that they can.
     pixel_scale : `~astropy.units.Quantity` or float, optional
         That of the images, and so of the kernels. By default the coarsest detector's.
     angles : sequence of float, optional
@@ -71,7 +73,9 @@ def write_kernels(
     if method == 'pypher':
         matcher.set_params(regularization=PYPHER_REGULARIZATION)
     inputs = [_load(psf, f'psf{number}') for number, psf in enumerate(psfs, 1)]
-    fixed = [] if target is None else [_load(target, 'target')]
+    target = parse_psf(target, 'target', ROUND)
+    is_round = is_keyword(target, ROUND)
+    fixed = [] if target is None or is_round else [_load(target, 'target')]
     paths = [path for psf in inputs + fixed if (path := provenance(psf).path)]
     check_outputs([output], paths, overwrite=overwrite)
     if angles is None:
@@ -89,9 +93,9 @@ def write_kernels(
         matcher.set_params(target_index=len(placed) - 1)
 
     names = [psf.name or f'psf{number}' for number, psf in enumerate(placed, 1)]
-    matcher.fit(*placed, target=fixed[0] if fixed else None, pixel_scale=scale, names=names)
+    matcher.fit(*placed, target=fixed[0] if fixed else target, pixel_scale=scale, names=names)
     if single_kernel:
-        _write_single_kernel(matcher, fixed[0].name or 'the target', output)
+        _write_single_kernel(matcher, (fixed and fixed[0].name) or 'the target', output)
     else:
         matcher.write(output, overwrite=overwrite)
     return matcher
@@ -119,7 +123,8 @@ def _check_counts(psfs: Any, target: Any, angles: Any, single_kernel: bool) -> N
 
 
 def _load(psf: Any, name: str) -> PSF:
-    """Read a file, or convert an object."""
+    """Read a file, draw a profile, or convert an object."""
+    psf = parse_psf(psf, name, None)
     return read_psf(psf) if is_path(psf) else as_psf(psf, name)
 
 

@@ -197,8 +197,11 @@ def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
 def _align(images: Sequence[Image]) -> tuple[list[Image], list[Resampling | None]]:
     """Return the images on the pixels of the first, and how each was resampled."""
     first, *others = images
-    (sources,) = detect([first])
-    plans = [None, *(plan_alignment(one, first, *detect([one]), sources) for one in others)]
+    (sources,) = detect([first], whole=True)
+    plans = [
+        None,
+        *(plan_alignment(one, first, *detect([one], whole=True), sources) for one in others),
+    ]
     return [plan.run() if plan else one for one, plan in zip(images, plans, strict=True)], plans
 
 

@@ -4,17 +4,20 @@ from astropy.io import fits
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 from astropy.wcs import WCS, Sip
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 
 from dkomatch import align_images
-from dkomatch.alignment.interpolation import resample_psf
-from dkomatch.core.moments import adaptive_moments
+from dkomatch.alignment.align import check_registration
+from dkomatch.alignment.correlation import find_shift
+from dkomatch.io.containers import as_image
+from dkomatch.sources.detection import detect
 from tests.workflows.scenes import (
     FLUXES,
     POSITIONS,
     SHAPE,
     draw,
+    make_stars,
     make_wcs,
-    psf_of,
     residual,
     star_stamps,
 )
@@ -139,11 +142,80 @@ def test_unrelated_fields_are_refused():
         align_images(REFERENCE, NDData(image, wcs=make_wcs(offset=(5000, 0))))
 
 
-def test_a_psf_is_rotated_scaled_and_blurred_by_the_new_pixel():
-    covariance, jacobian = np.diag([20.0, 9.0]), 2.5 * np.array([[0.8, -0.6], [0.6, 0.8]])
-    moments = adaptive_moments(resample_psf(psf_of(covariance, 51), jacobian))
-    inverse = np.linalg.inv(jacobian)
-    assert_allclose(
-        moments.covariance, inverse @ covariance @ inverse.T + np.eye(2) / 12, atol=0.02
+def test_a_curved_distortion_is_followed():
+    positions = make_stars(step=18)[0]
+    fluxes = np.geomspace(3e4, 2e5, len(positions))
+    bend = np.outer(1.5 * (positions[:, 1] / 75 - 1) ** 2, [1, 0])
+    first, second = (draw(ROUND, at, fluxes) for at in (positions, positions + bend + (3, 2)))
+    assert residual(first, align_images(first, second)[0], positions) < 0.015
+
+
+def test_hot_pixels_move_whole_and_do_not_ring():
+    clean = observe(make_wcs(offset=(4.4, -3.7)), SHAPE, noise=1)
+    hot = clean.copy()
+    hot.data[15::30, 15::30] += 5000
+    difference = np.subtract(*(one.data for one in align_images(REFERENCE, hot, clean)))
+    expected = np.zeros(SHAPE)
+    expected[19::30, 11::30] = 5000
+    assert np.nanmax(np.abs(difference - expected)) < 10
+
+
+def test_undersampled_stars_are_not_taken_for_hot_pixels():
+    sharp = np.eye(2) * 0.2
+    image = CCDData(draw(sharp, POSITIONS.round()), wcs=make_wcs(offset=(0.4, 0)), unit='adu')
+    (aligned,) = align_images(NDData(np.zeros(SHAPE), wcs=WCS_OF_REFERENCE), image)
+    profile = (star_stamps(aligned.data, POSITIONS.round()) - 100).sum(axis=(0, 1))
+    assert profile @ np.arange(-9, 10) / profile.sum() == pytest.approx(-0.4, abs=0.02)
+
+
+def faint_frame(shift, seed):
+    """Stars of 3 σ each, which no catalog holds."""
+    stars = np.random.default_rng(0).uniform(0, 200, (40, 2))
+    return draw(np.eye(2) * 4, stars + shift, [65] * 40, shape=(200, 200), seed=seed)
+
+
+def registration(*images):
+    frames = [as_image(one, name) for one, name in zip(images, 'ab', strict=True)]
+    return check_registration(*frames, *detect(frames))
+
+
+def test_faint_frames_are_cross_correlated():
+    first, second = faint_frame((0, 0), 1), faint_frame((30, -16), 2)
+    assert registration(first, faint_frame((0, 0), 2)).notes == ()
+    with pytest.raises(
+        ValueError, match=r'faint sources of a and b are 3[34]\.. px apart.*--align'
+    ):
+        registration(first, second)
+    for wrap in (np.asarray, lambda data: NDData(data, wcs=make_wcs())):
+        (aligned,) = align_images(wrap(first), wrap(second))
+        uncovered = np.isnan(np.asarray(aligned.data))
+        assert uncovered[100].sum() == pytest.approx(30, abs=1)
+        assert uncovered[:100, 100].sum() == pytest.approx(16, abs=1)
+
+
+def test_a_large_faint_frame_is_binned():
+    stars = np.zeros((700, 700))
+    stars[tuple(np.random.default_rng(0).integers(0, 700, (2, 300)))] = 25
+    sky = gaussian_filter(stars, 2.4)
+    noise = np.random.default_rng(1).normal(size=(2, 700, 700))
+    frames = as_image((sky + noise[0])[:600, :600], 'a'), as_image((sky + noise[1])[41:, 70:], 'b')
+    assert_allclose(find_shift(*frames).offset, (-70, -41), atol=0.6)
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_noise_and_single_sources_claim_no_shift(seed):
+    frames = (draw(ROUND, [at], [1e5], seed=seed + at[0]) for at in [(40, 50), (90, 70)])
+    (note,) = registration(*frames).notes
+    assert 'taken to be aligned' in note
+
+
+def test_bands_that_share_no_star_rest_on_their_wcs():
+    bands = [draw(ROUND, POSITIONS[part], FLUXES[part]) for part in (np.s_[:9], np.s_[9:])]
+    with pytest.raises(ValueError, match='are unrelated'):
+        registration(*bands)
+    bands = [NDData(band, wcs=make_wcs()) for band in bands]
+    assert registration(*bands) == (
+        None,
+        ('a and b share no star: their registration rests on the WCS.',),
     )
-    assert_allclose(moments.centre, 0, atol=1e-3)
+    assert align_images(*bands)[0] is bands[1]

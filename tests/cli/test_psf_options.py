@@ -33,12 +33,25 @@ def test_one_value_serves_all_files_or_each_has_its_own(paths):
 
 
 def test_options_that_would_be_ignored_are_refused(paths):
-    with pytest.raises(ValueError, match='one for each of the 2 PSF files, but got 3'):
+    with pytest.raises(ValueError, match='one for each of the 2 PSFs, but got 3'):
         read_psfs(paths, parse('--psf-plane 0 0 0'))
     with pytest.raises(ValueError, match='Add --psf'):
         read_psfs(None, parse('--psf-plane 0'))
     with pytest.raises(ValueError, match='--grid'):
         read_psf_fields(paths, parse('--psf-position - 1,2'))
+
+
+def test_options_apply_to_the_files_among_profiles_and_stars(paths):
+    entries = ['stars', 'gaussian:3', str(paths[0])]
+    stars, profile, file = read_psfs(entries, parse('--psf-plane 1'))
+    assert stars == 'stars'
+    assert [width(profile.data), width(file.data)] == pytest.approx([3 / 2.3548, 3], rel=1e-4)
+    with pytest.raises(ValueError, match='gaussian:3 is none'):
+        read_psfs(entries, parse('--psf-plane - 1 1'))
+    with pytest.raises(ValueError, match='there are none'):
+        read_psfs(entries[:2], parse('--psf-plane 1'))
+    with pytest.raises(ValueError, match="BETA or a file that exists, but is 'stars'"):
+        read_psfs(entries, parse(''), 'Each PSF')
 
 
 @pytest.mark.parametrize('line', ['--psf-position 3', '--psf-kind prf', '--psf-pixel-scale 3m'])
