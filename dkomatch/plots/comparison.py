@@ -23,7 +23,7 @@ def plot_comparison(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'F
     """
     Draw a row for each method: the two PSFs, both after matching, and their residual.
 
-    The source is the sharper PSF. All stamps share one symmetric logarithmic scale, as a fraction of
+    The source is the sharper PSF. All stamps share one symmetric logarithmic scale, relative to
     the target's peak; a brighter source is scaled down to it. Of more than two PSFs, the pair that
     matches worst is shown.
 
