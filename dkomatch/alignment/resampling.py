@@ -1,6 +1,5 @@
 """Putting a frame on the pixels of another, tile by tile."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,22 +22,12 @@ from dkomatch.core.progress import progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image, Pixels
-from dkomatch.io.cards import (
-    DISTORTION_TABLE_KEYWORDS,
-    PIXEL_SIZE_KEYWORDS,
-    WCS_KEYWORDS,
-    Cards,
-)
+from dkomatch.io.cards import Cards, resampled_cards
 from dkomatch.io.disk import DiskArray
-from dkomatch.io.headers import header_number
+from dkomatch.io.headers import is_surface_brightness
 
 #: The side of a tile, in the pixels of the finer frame. It bounds the memory.
 TILE_SIZE = 1024
-
-_SURFACE_BRIGHTNESS = re.compile(
-    r'(?i:(?<![a-z])(sr|ster(adian)?s?|arcsec|arcmin|deg|beam|rayleighs?|kelvin)(?![a-z]))'
-    r'|^[mu]?K(?![A-Za-z])|^R$'
-)
 
 
 class _Tile(NamedTuple):
@@ -88,7 +77,7 @@ class Resampling:
     @property
     def value_factor(self) -> float:
         """The factor on pixel values: counts grow with the pixel, a surface brightness does not."""
-        return 1.0 if _SURFACE_BRIGHTNESS.search(self.frame.unit) else self.area_ratio
+        return 1.0 if is_surface_brightness(self.frame.unit) else self.area_ratio
 
     def describe(self) -> str:
         """Say what is done, for the user and for HISTORY."""
@@ -100,12 +89,9 @@ class Resampling:
 
     def new_cards(self, cards: Cards) -> Cards:
         """Return a header of the frame with the WCS and the pixel size of the reference."""
-        geometry = f'{WCS_KEYWORDS}|{PIXEL_SIZE_KEYWORDS}'
-        cards = cards.without(f'{geometry}|{DISTORTION_TABLE_KEYWORDS}')
-        level = header_number(self.frame.header, 'SATURATE')
-        if level is not None and cards.only('SATURATE').images:
-            cards = cards.set('SATURATE', level * self.value_factor)
-        return cards + Cards.of(self.reference.header).only(geometry)
+        return resampled_cards(
+            cards, self.reference.header, value_factor=self.value_factor, area_ratio=self.area_ratio
+        )
 
     def run(self) -> Image:
         """Return the resampled frame. Pixels that are bad, or not covered, are NaN and masked."""

@@ -1,15 +1,25 @@
 """Headers as the cards that a file holds, so that an edit leaves all the others to the byte."""
 
+import math
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from astropy.io import fits
 
 from dkomatch.core.errors import ignoring_warnings
-from dkomatch.io.headers import header_text
+from dkomatch.core.types import FloatArray
+from dkomatch.io.conventions import fwhm_keywords
+from dkomatch.io.headers import (
+    SIP_KEYWORDS,
+    has_sip,
+    header_number,
+    header_text,
+    header_value,
+    pixel_scale,
+)
 
 BLOCK = 2880
 _CARD = 80
@@ -19,13 +29,25 @@ _HISTORY_WIDTH = 72
 WCS_KEYWORDS = (
     r'(WCSAXES|WCSNAME|RADESYS|LONPOLE|LATPOLE|EQUINOX)[A-Z]?|RADECSYS|EPOCH'
     r'|(CRPIX|CRVAL|CDELT|CTYPE|CUNIT|CROTA|CRDER|CSYER)[12][A-Z]?|(CD|PC|PV|PS)[12]_\d+[A-Z]?'
-    r'|(CD|PC)00[12]00[12]|(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)|WAT\d_\d+|LTV[12]|LTM[12]_[12]'
+    rf'|(CD|PC)00[12]00[12]|{SIP_KEYWORDS}|WAT\d_\d+|LTV[12]|LTM[12]_[12]'
     r'|AMD[XY]\d+|PLT(RA|DEC)\w+|CNPIX[12]|PPO\d'
 )
 #: The keywords that point to distortion tables in other HDUs.
 DISTORTION_TABLE_KEYWORDS = r'(CPDIS|CPERR|DP|D2IM|D2IMDIS|D2IMERR)[12]|D2IMEXT|NPOLEXT'
 #: The keywords that give the size of a pixel outside a WCS.
-PIXEL_SIZE_KEYWORDS = r'PIXAR_(SR|A2)|PIXELSCL|PIXSCALE|PIXSCL|PIXSCAL[12]|SECPIX[12]?'
+PIXEL_SIZE_KEYWORDS = (
+    r'PIXAR_(SR|A2)|PIXELSCL|PIXSCALE|PIXSCL|PI?XSCAL[12XY]|SECPIX[12]?|[XY]PIXSZ|ORIENTAT'
+)
+#: The keywords that describe the stored numbers, and would be wrong for new ones.
+STORAGE_KEYWORDS = 'BSCALE|BZERO|BLANK|BSOFTEN|BOFFSET|DATAMIN|DATAMAX'
+# Levels in the unit of the pixels, and gains in its inverse.
+_LEVEL_KEYWORDS = (
+    'SATURAT[EA-D]|SATLEVEL|MAXLIN[A-D]?|CELL.SATURATION'
+    '|SKY(LEVEL|VAL|BRITE)|BACKGND|BKGLEVEL|MDRIZSKY|L1ME(DI)?AN'
+)
+_GAIN_KEYWORDS = 'E?GAIN|GAIN[A-D]'
+# These count the old pixels, give their noise, or point to their WCS.
+_OLD_GRID_KEYWORDS = '(DATA|TRIM|BIAS|CCD|DET|AMP)SEC[A-D]?|SKYSIG(MA)?|L1SIGMA|GOOD(MIN|MAX|MEAN)|NGOODPIX|SKYWCS_ID'
 #: The keywords that say how an HDU stores its data.
 STRUCTURE_KEYWORDS = r'SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|PCOUNT|GCOUNT'
 
@@ -73,10 +95,21 @@ class Cards:
     def set(self, keyword: str, value: Any, comment: str = '') -> 'Cards':
         """Replace a card where it stands, or add it at the end."""
         text = header_text(value) if isinstance(value, str) else value
-        image = fits.Card(keyword, text, comment).image
-        if not self.only(keyword).images:
+        image = fits.Card(
+            keyword if len(keyword) <= 8 else f'HIERARCH {keyword}', text, comment
+        ).image
+        if not self.only(re.escape(keyword)).images:
             return self + Cards((image,))
         return Cards(tuple(image if _keyword(one) == keyword else one for one in self.images))
+
+    def updated(self, pattern: str, change: Callable[[str, float], float]) -> 'Cards':
+        """Replace each number whose keyword matches by ``change(keyword, number)``."""
+        cards, header = self, self.only(pattern).to_header()
+        for key in set(header):
+            if (old := header_number(header, key)) is not None and (new := change(key, old)) != old:
+                with ignoring_warnings(fits.verify.VerifyWarning):
+                    cards = cards.set(key, float(new), header.comments[key])
+        return cards
 
     def with_history(self, sentences: Iterable[str]) -> 'Cards':
         """Add HISTORY cards."""
@@ -96,5 +129,98 @@ class Cards:
         return Cards(self.images + other.images)
 
 
+def shift_wcs(cards: Cards, shift: Sequence[float] | FloatArray) -> Cards:
+    """
+    Return a header whose WCSs follow stars that moved by ``(dx, dy)`` pixels.
+
+    SIP and TPV terms count from CRPIX, so they move with it.
+    """
+    if not any(shift):
+        return cards
+    cards = cards.updated('CRPIX[12][A-Z]?', lambda key, old: old + shift[int(key[5]) - 1])
+    # The plate solution of the Digitized Sky Survey counts from the corner of a cutout.
+    cards = cards.updated('CNPIX[12]', lambda key, old: old - shift[int(key[5]) - 1])
+    return cards.without('SKYWCS_ID')
+
+
+def resampled_cards(
+    cards: Cards, reference: fits.Header, *, value_factor: float, area_ratio: float
+) -> Cards:
+    """
+    Return a header for the pixels of another image.
+
+    Parameters
+    ----------
+    cards : Cards
+        The header before resampling.
+    reference : `~astropy.io.fits.Header`
+        That of the image whose pixels it gets.
+    value_factor : float
+        What the pixel values were multiplied by.
+    area_ratio : float
+        The area of a new pixel over that of an old one.
+    """
+    geometry = f'{WCS_KEYWORDS}|{PIXEL_SIZE_KEYWORDS}'
+    new = Cards.of(reference).only(geometry).without(r'WCSAXES[A-Z]?|(CD|PC)[12]_[3-9][A-Z]?')
+    new = new if has_sip(reference) else new.without(SIP_KEYWORDS)
+    cards = _with_spectral_step(cards, uses_cd=bool(new.only('CD[12]_[12]').images))
+    cards = cards.without(f'{geometry}|{DISTORTION_TABLE_KEYWORDS}|{_OLD_GRID_KEYWORDS}')
+    cards = cards.updated(_LEVEL_KEYWORDS, lambda _, level: level * value_factor)
+    cards = cards.updated(_GAIN_KEYWORDS, lambda _, gain: gain * area_ratio / value_factor)
+    return cards + new
+
+
+def with_fwhm(cards: Cards, fwhm: float, header: fits.Header) -> Cards:
+    """
+    Return a header whose cards for the width of the PSF, if it has any, state a new one.
+
+    Parameters
+    ----------
+    cards : Cards
+        The header to edit.
+    fwhm : float
+        The new FWHM, in pixels.
+    header : `~astropy.io.fits.Header`
+        All that is known of the matched image: its instrument and its pixel scale.
+    """
+    scale = pixel_scale(header)
+    arcsec = None if scale is None else fwhm * float(scale.to_value('arcsec'))
+    for key, usual_unit in fwhm_keywords(header).items():
+        old = cards.only(re.escape(key)).to_header()
+        if (value := header_number(old, key)) is None or value <= 0:
+            continue
+        named = re.search(r'(?<![a-z])(pi?x|arc ?s|asec)', old.comments[key], re.IGNORECASE)
+        if named:
+            in_pixels = named[1].lower().startswith('p')
+        elif usual_unit or arcsec is None:
+            in_pixels = usual_unit != 'arcsec'
+        else:
+            in_pixels = _distance(value, fwhm) <= _distance(value, arcsec)
+        new, unit = (fwhm, 'pixel') if in_pixels else (arcsec, 'arcsec')
+        if new is None:
+            cards = cards.without(re.escape(key))
+        else:
+            cards = cards.set(key, round(new, 4), f'[{unit}] FWHM after PSF matching')
+    return cards
+
+
+def _distance(old: float, new: float) -> float:
+    """Return how unlikely it is that a PSF went from one width to another: matching widens it."""
+    growth = math.log(new / old)
+    return growth if growth > 0 else -4 * growth
+
+
+def _with_spectral_step(cards: Cards, *, uses_cd: bool) -> Cards:
+    """Give a cube's third axis its step as CD or as CDELT, since a WCS cannot mix the two."""
+    old = cards.only('CD3_3|PC3_3|CDELT3').to_header()
+    step = header_number(old, 'CD3_3') or header_number(old, 'CDELT3')
+    if step is None:
+        return cards
+    step *= 1 if header_value(old, 'CD3_3') else header_number(old, 'PC3_3') or 1
+    return cards.without('(CD|PC)3_[123]|CDELT3').set('CD3_3' if uses_cd else 'CDELT3', step)
+
+
 def _keyword(image: str) -> str:
+    if image.startswith('HIERARCH '):
+        return image[9:].partition('=')[0].strip().upper()
     return image[:8].partition('=')[0].strip().upper()

@@ -53,7 +53,10 @@ class DiskArray:
         # Unlike a write to a memory map, this raises an error when the disk is full.
         rows, columns = region
         stream = self._file.stream
-        for row, line in enumerate(np.ascontiguousarray(values, self.dtype), rows.start):
+        lines = np.ascontiguousarray(values, self.dtype)
+        if lines.shape[1] == self.shape[1]:
+            lines = lines.reshape(1, -1)
+        for row, line in enumerate(lines, rows.start):
             stream.seek(self._address(row, columns.start))
             stream.write(line.data)
         stream.flush()

@@ -131,7 +131,7 @@ def _data_size(cards: dict[str, Any]) -> tuple[int, int]:
     for key in ('BSCALE', 'BZERO'):
         if type(cards.get(key, 0)) not in (int, float):
             raise _DamageError(f'{key} must be a number, but is {cards[key]!r}')
-    if cards.get('ZIMAGE') is True:
+    if cards.get('ZIMAGE') is True and 'TFIELDS' in cards and axes:
         _check_tiles(cards)
     if cards.get('GROUPS') is True:
         axes = axes[1:]

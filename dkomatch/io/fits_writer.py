@@ -4,6 +4,7 @@ Writing a FITS file strip by strip.
 astropy holds an image whole to take its checksum, and mends or refuses illegal cards.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class CopiedHDU:
 
 @dataclass(frozen=True, eq=False)
 class NewHDU:
-    """An image HDU whose pixels are yet to come. Axes before the last two have length one."""
+    """An image HDU whose pixels are yet to come. Its array has the rows of all its planes."""
 
     cards: Cards
     shape: Shape
@@ -52,9 +53,10 @@ def write_fits(path: Path, hdus: Sequence[CopiedHDU | NewHDU]) -> Iterator[dict[
                 continue
             cards, dtype = _complete_header(hdu, is_primary=start == 0), np.dtype(hdu.dtype)
             data_start = start + len(cards.encode())
-            size = hdu.shape[-2] * hdu.shape[-1] * dtype.itemsize
+            rows = (math.prod(hdu.shape[:-1]), hdu.shape[-1]) if hdu.shape else (0, 0)
+            size = math.prod(rows) * dtype.itemsize
             stop = stream.seek(data_start + size + -size % BLOCK)
-            arrays[hdu] = DiskArray(file, data_start, hdu.shape[-2:], dtype.newbyteorder('>'))
+            arrays[hdu] = DiskArray(file, data_start, rows, dtype.newbyteorder('>'))
             places.append((cards, start, data_start, stop))
         stream.truncate(stream.tell())
         yield arrays

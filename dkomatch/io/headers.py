@@ -1,13 +1,15 @@
-"""Reading pixel scales and coordinates from FITS headers, and writing text to them."""
+"""What a FITS header says of its pixels: coordinates, scale, unit, gain and saturation."""
 
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
+import numpy as np
 from astropy.io import fits
 
 from dkomatch.core.errors import ignoring_warnings
+from dkomatch.core.types import FloatArray, Shape
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -22,9 +24,18 @@ _SCALE_KEYWORDS = (
     'PIXSCALX',
     'PIXSCALY',
     'SECPIX1',
+    'PXSCAL1',
 )
 SATURATION_KEYWORDS = ('SATURATE', 'SATLEVEL', 'MAXLIN')
-_GAIN_KEYWORDS = ('GAIN', 'EGAIN')
+# Where a camera states both, GAIN is a setting in its maker's own unit.
+_GAIN_KEYWORDS = ('EGAIN', 'GAIN')
+_BAYER_KEYWORDS = ('BAYERPAT', 'COLORTYP')
+SIP_KEYWORDS = r'(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)'
+_PER_SOLID_ANGLE = re.compile(
+    r'(?i:(?<![a-z])(sr|ster(adian)?s?|arcsec|asec|arcmin|deg|beam'
+    r'|rayleighs?|([munµ]|milli|micro)?kelvins?)(?![a-z]))'
+    r'|^[munµ]?K(?![A-Za-z])|^[mu]?K_?(CMB|RJ)|^k?R$'
+)
 _ARCSEC_PER_UNIT = {
     r'mas\b|milli-?arc': 1e-3,
     r'arc[ -]?sec|asec': 1.0,
@@ -36,6 +47,18 @@ _NUMBER_AND_UNIT = re.compile(r'\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)(.
 _SKY_AXIS = re.compile(r'(RA--|DEC-|.LON|.LAT|..LN|..LT)-')
 # Without a sky projection or a unit, a larger step counts pixels or microns rather than degrees.
 _LARGEST_BARE_DEGREES = 0.02
+
+
+class Softening(NamedTuple):
+    """Pan-STARRS' asinh scaling: ``flux = offset + 2 * soften * sinh(0.4 * ln(10) * value)``."""
+
+    soften: float
+    offset: float
+
+    def to_flux(self, values: FloatArray) -> FloatArray:
+        """Return linear pixel values."""
+        with np.errstate(over='ignore'):
+            return self.offset + 2 * self.soften * np.sinh(0.4 * math.log(10) * values)
 
 
 def header_text(text: str) -> str:
@@ -62,6 +85,81 @@ def header_number(header: fits.Header, key: str) -> float | None:
     return number if math.isfinite(number) and not isinstance(value, bool) else None
 
 
+def header_unit(header: fits.Header) -> u.UnitBase | None:
+    """Return the unit in ``BUNIT``, if astropy knows it."""
+    with ignoring_warnings(u.UnitsWarning):
+        unit = u.Unit(str(header_value(header, 'BUNIT') or '?'), parse_strict='silent')
+    return None if isinstance(unit, u.UnrecognizedUnit) else unit
+
+
+def is_surface_brightness(unit: str) -> bool:
+    """Tell whether a unit is per solid angle or beam, a temperature, or the rayleigh."""
+    return _PER_SOLID_ANGLE.search(unit.strip()) is not None
+
+
+def softening(header: fits.Header) -> Softening | None:
+    """Return the asinh scaling of the pixels, if they have one."""
+    soften, offset = header_number(header, 'BSOFTEN'), header_number(header, 'BOFFSET')
+    return Softening(soften, offset) if soften and offset is not None else None
+
+
+def check_not_mosaic(header: fits.Header, name: str) -> None:
+    """Refuse the raw frame of a colour camera, whose neighbouring pixels saw other colours."""
+    for key in _BAYER_KEYWORDS:
+        pattern = str(header_value(header, key)).strip()
+        if re.fullmatch('[RGBCMY]{4,}', pattern.upper()):
+            raise ValueError(
+                f'{name} is a Bayer mosaic ({key} = {pattern!r}), whose colours a kernel would '
+                'mix. Debayer it first, or split it into its four colours. If that has been done, '
+                f'delete the {key} card.'
+            )
+
+
+def check_sky_axes_first(header: fits.Header, name: str) -> None:
+    """Refuse a cube whose planes are not images of the sky."""
+    if any(_SKY_AXIS.match(str(header_value(header, f'CTYPE{axis}'))) for axis in (3, 4)):
+        raise ValueError(
+            f'The sky must be on the first two axes of {name}, but CTYPE1 and CTYPE2 are '
+            f'{header_value(header, "CTYPE1")!r} and {header_value(header, "CTYPE2")!r}. Transpose '
+            'the cube first.'
+        )
+
+
+def spectral_coordinates(header: fits.Header, shape: Shape, hdus: Any = ()) -> FloatArray | None:
+    """
+    Return the coordinate of each plane of a cube, in the header's unit; None if it has none.
+
+    Linear, ``-LOG`` and ``-TAB`` axes follow Greisen et al. (2006, A&A 446, 747). Others are
+    taken as linear, which is their first order. ``hdus`` may hold the lookup table.
+    """
+    count = math.prod(shape[:-2])
+    if count == 1:
+        return None
+    axis = len(shape) - shape.index(count)
+    kind = str(header_value(header, f'CTYPE{axis}')).strip()
+    if kind.endswith('-TAB'):
+        table, column = (str(header_value(header, f'PS{axis}_{n}')).upper() for n in (0, 1))
+        for hdu in hdus:
+            if hdu.name.upper() == table and column in map(str.upper, hdu.columns.names):
+                values = np.array(hdu.data[column], float).ravel()
+                return values if len(values) == count else None
+        return None
+    start, origin, cd, pc, cdelt = (
+        header_number(header, key.replace('#', str(axis)))
+        for key in ('CRVAL#', 'CRPIX#', 'CD#_#', 'PC#_#', 'CDELT#')
+    )
+    step = cd or (cdelt or 0) * (pc or 1)
+    if not start or not step:
+        return None
+    offsets = step * (np.arange(1, count + 1) - (origin or 0))
+    return start * np.exp(offsets / start) if kind.endswith('-LOG') else start + offsets
+
+
+def has_sip(header: fits.Header) -> bool:
+    """Tell whether SIP terms apply. A drizzled image can keep an input's, but drops the suffix."""
+    return str(header_value(header, 'CTYPE1')).strip().endswith('-SIP')
+
+
 def celestial_wcs(header: fits.Header | None) -> 'WCS | None':
     """Return the sky coordinates of a header; None if they are absent, broken or a placeholder."""
     if header is None or not _has_sky_axes(header) or _matrix_scale(header) is None:
@@ -73,6 +171,9 @@ def celestial_wcs(header: fits.Header | None) -> 'WCS | None':
     for pattern in ('CPDIS*', 'CPERR*', 'DP1*', 'DP2*', 'D2IM*', 'AXISCORR'):
         for key in set(header[pattern] if '*' in pattern else [pattern]):
             header.remove(key, ignore_missing=True, remove_all=True)
+    if not has_sip(header):
+        for key in {key for key in header if re.fullmatch(SIP_KEYWORDS, key)}:
+            header.remove(key, remove_all=True)
     with ignoring_warnings():
         try:
             wcs = WCS(header, naxis=2)

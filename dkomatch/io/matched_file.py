@@ -1,173 +1,265 @@
-"""Writing a matched image as a copy of its file, with new pixels, noise and flags."""
+"""Writing matched images as a copy of their file, with new pixels, noise and flags."""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from dkomatch._version import __version__
 from dkomatch.core.errors import ImageWarning, warn
+from dkomatch.core.fwhm import measure_fwhm
 from dkomatch.core.progress import progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
+from dkomatch.image.cube import Cube
 from dkomatch.image.image import Image, float_type
-from dkomatch.io.cards import Cards
+from dkomatch.io.cards import STORAGE_KEYWORDS, WCS_KEYWORDS, Cards, shift_wcs, with_fwhm
+from dkomatch.io.conventions import Role
+from dkomatch.io.disk import DiskArray
 from dkomatch.io.fits_writer import CopiedHDU, NewHDU, write_fits
-from dkomatch.io.image_file import ImageFile, from_variance
-from dkomatch.io.stored import StoredImage, wrap_to_int64
-
-#: These describe the stored numbers, and would be wrong for new ones.
-STORAGE_KEYWORDS = 'BSCALE|BZERO|BLANK|DATAMIN|DATAMAX'
-#: Those that `record_cards` writes.
-RECORD_KEYWORDS = 'DKO(METH|KERN|SHFT[XY]|MISM)'
-
-Regrid: TypeAlias = Callable[[Cards], Cards] | None
+from dkomatch.io.image_file import Chip, FlagMap, ImageFile
+from dkomatch.io.record import RECORD_KEYWORDS
+from dkomatch.io.stored import NoiseMap, StoredHDU, lowest_bits, row_runs
 
 
-def write_matched(
-    file: ImageFile,
-    frame: Image,
-    record: Cards,
-    paths: Sequence[Path],
-    *,
-    regrid: Regrid,
-    adds_flags: bool,
-) -> None:
+class Resampler(Protocol):
+    """What put a chip on other pixels."""
+
+    def new_cards(self, cards: Cards) -> Cards:
+        """Return a header for the new pixels."""
+
+    def flags(self, read: Callable[[Box], NDArray[np.int64]], box: Box) -> NDArray[np.int64]:
+        """Return the flags of a box of new pixels, given what reads those of the old."""
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedChip:
+    """A chip after matching, and what was done to it."""
+
+    chip: Chip
+    matched: Image | Cube
+    #: These are set in the header of the image.
+    cards: Cards = field(default_factory=Cards)
+    #: Does the same to another image or cube on the chip's pixels, for further noise maps.
+    repeat: Callable[[Any], Any] | None = None
+    #: The common PSF.
+    psf: FloatArray | None = None
+    #: How far the WCS follows the stars: ``(dx, dy)`` in pixels.
+    shift: Sequence[float] | FloatArray = (0.0, 0.0)
+    resampling: Resampler | None = None
+    #: Whether pixels may be bad that the file does not flag.
+    adds_flags: bool = False
+
+    def edit(self, cards: Cards) -> Cards:
+        """Return a header of the chip with the cards that matching outdates set right."""
+        if self.resampling:
+            new = self.resampling.new_cards(cards)
+            has_wcs = cards.only('CTYPE1').images
+            cards = new if has_wcs else new.without(WCS_KEYWORDS)
+        # This points the LSST pipelines to a model of the old PSF.
+        cards = shift_wcs(cards, self.shift).without('PSF_ID')
+        if self.psf is None:
+            return cards
+        return with_fwhm(cards, measure_fwhm(self.psf), _as_cube(self.matched).template.header)
+
+    def science_cards(self) -> Cards:
+        """Return the header of the matched image."""
+        cards = self.chip.science.cards.without(f'{STORAGE_KEYWORDS}|{RECORD_KEYWORDS}')
+        if (self.resampling or any(self.shift)) and not cards.only('CTYPE1').images:
+            # A WCS that stood in the primary header, or only in the reference's.
+            header = _as_cube(self.matched).template.header
+            cards += Cards.of(header).only(WCS_KEYWORDS).missing_from(cards)
+        cards = self.edit(cards)
+        return cards.missing_from(self.cards) + self.cards
+
+
+def write_matched(file: ImageFile, chips: Sequence[MatchedChip], paths: Sequence[Path]) -> None:
     """
-    Write a copy of a file with the matched image in place of its own.
+    Write a copy of a file with matched chips in place of its own.
 
     Parameters
     ----------
     file : ImageFile
         The input.
-    frame : Image
-        The matched image.
-    record : Cards
-        What `record_cards` says of the match.
+    chips : sequence of MatchedChip
+        One for each of its chips.
     paths : sequence of Path
         The output, and then that of the weight map if the input has one in a file of its own.
-    regrid : callable or None
-        If the image was resampled, what gives a header the new pixel grid.
-    adds_flags : bool
-        Whether matching may have flagged more pixels.
     """
-    science = _float_hdu(file.science, frame, regrid, record)
-    changed = {file.science.index: science}
-    noise = flags = None
-    if file.noise:
-        noise = changed[file.noise.index] = _float_hdu(file.noise, frame, regrid)
-    if regrid or adds_flags:
-        changed |= {one.index: _flag_hdu(one, frame, regrid) for one in file.flags}
-        flags = changed[file.flags[0].index] if file.flags else None
-    hdus = _with_changes(file, changed)
-    if adds_flags and not file.flags:
-        hdus.append(flags := _new_mask_hdu(file, frame))
-    if regrid:
-        _warn_of_stale_images(file, changed)
-
+    outputs = [_Output(one) for one in (file, file.weights) if one]
+    for chip in chips:
+        _lay_out(chip, outputs[0], outputs[-1])
+    outputs[0].update_shared_hdus(chips)
     with ExitStack() as stack:
-        arrays = stack.enter_context(write_fits(paths[0], hdus))
-        if weights := file.weights:
-            noise = _float_hdu(weights.science, frame, regrid)
-            weight_hdus = _with_changes(weights, {weights.science.index: noise})
-            arrays = arrays | stack.enter_context(write_fits(paths[1], weight_hdus))
-        for strip in progress(frame.box.strips(), f'Matching {file.name}'):
-            patch = frame.read(strip)
-            arrays[science][strip] = patch.data
-            if noise and patch.variance is not None:
-                arrays[noise][strip] = from_variance(patch.variance, (weights or file).noise_kind)
-            if flags and not file.flags:
-                arrays[flags][strip] = patch.bad
-            for stored in file.flags if flags else ():
-                values = _flag_values(stored, strip, patch.bad, file.bad_bits, moved=bool(regrid))
-                arrays[changed[stored.index]][strip] = values
+        for output, path in zip(outputs, paths, strict=True):
+            output.arrays = stack.enter_context(write_fits(path, list(output.hdus.values())))
+        for chip in chips:
+            _write_chip(chip, outputs[0], outputs[-1])
+    _warn_of_unchanged_images(outputs[0], chips)
 
 
-def record_cards(
-    *,
-    method: str,
-    index: int,
-    shift: FloatArray,
-    mismatch: float,
-    names: Sequence[str],
-    history: Sequence[str],
-) -> Cards:
-    """
-    Return the cards that say what was done to an image.
+class _Output:
+    """The HDUs of a file that is written, by the number of each in the input."""
 
-    Parameters
-    ----------
-    method : str
-        The matcher's class.
-    index : int
-        The image's 0-based place among ``names``, the images that were matched.
-    shift : ndarray
-        How far matching moved the stars: ``(dx, dy)`` in pixels.
-    mismatch : float
-        That of the PSF models.
-    history : sequence of str
-        What was done before matching.
-    """
-    dx, dy = shift.round(4) + 0.0
-    cards = Cards().set('DKOMETH', method, 'PSF matching method')
-    cards = cards.set('DKOKERN', f'KERNEL{index + 1}', 'HDU of the kernel in the file of the fit')
-    cards = cards.set('DKOSHFTX', float(dx), '[pixel] matching moved the stars by this in x')
-    cards = cards.set('DKOSHFTY', float(dy), '[pixel] matching moved the stars by this in y')
-    cards = cards.set('DKOMISM', round(mismatch, 6), 'relative L2 mismatch of the PSF models')
-    matched = (
-        f'dkomatch {__version__}: gave {", ".join(names)} one PSF, which moved the stars of this '
-        f'image by ({dx:+.2f}, {dy:+.2f}) px against its WCS.'
-    )
-    return cards.with_history([*history, matched])
+    def __init__(self, file: ImageFile) -> None:
+        self.file = file
+        self.hdus: dict[int, CopiedHDU | NewHDU] = dict(enumerate(file.hdus))
+        self.arrays: dict[NewHDU, DiskArray] = {}
 
+    def is_new(self, index: int) -> bool:
+        """Tell whether an HDU is written anew."""
+        return isinstance(self.hdus.get(index), NewHDU)
 
-def _float_hdu(
-    stored: StoredImage, frame: Image, regrid: Regrid, news: Cards | None = None
-) -> NewHDU:
-    cards = stored.cards.without(STORAGE_KEYWORDS)
-    if regrid and (news or cards.only('CTYPE1').images):
-        cards = regrid(cards)
-    if news:
-        cards = cards.without(RECORD_KEYWORDS) + news
-    return NewHDU(cards, (*stored.shape[:-2], *frame.shape), float_type(stored.raw.dtype))
+    def mask_index(self, chip: Chip) -> int:
+        """Return the key of the mask that is appended for a chip without flags."""
+        return len(self.file.hdus) + chip.science.index
 
+    def renew(self, index: int, cards: Cards, shape: Any, dtype: DTypeLike) -> None:
+        """Replace or append an HDU. One that several chips share gets the HISTORY of each."""
+        if isinstance(old := self.hdus.get(index), NewHDU):
+            history = cards.only('HISTORY').images
+            cards = old.cards + Cards(tuple(x for x in history if x not in old.cards.images))
+        self.hdus[index] = NewHDU(cards, shape, dtype)
 
-def _flag_hdu(stored: StoredImage, frame: Image, regrid: Regrid) -> NewHDU:
-    cards = stored.cards
-    if regrid and cards.only('CTYPE1').images:
-        cards = regrid(cards)
-    return NewHDU(cards, (*stored.shape[:-2], *frame.shape), stored.raw.dtype)
+    def write(self, index: int, planes: slice, box: Box, block: NDArray[Any]) -> None:
+        """Store a 3-D block of an HDU."""
+        hdu = self.hdus[index]
+        assert isinstance(hdu, NewHDU)
+        runs = row_runs(planes, box, hdu.shape[-2])
+        for run, rows in zip(runs, block.reshape(len(runs), -1, box.shape[1]), strict=True):
+            self.arrays[hdu][run] = rows
+
+    def update_shared_hdus(self, chips: Sequence[MatchedChip]) -> None:
+        """Edit a primary header that describes the one chip, and drop a second, stale WCS."""
+        cards = self.file.primary_cards
+        if cards.images and len(chips) == 1 and (new := chips[0].edit(cards)) != cards:
+            self.renew(0, new, (), np.uint8)
+        if 'ASDF' not in self.file.hdu_names:
+            return
+        if any(chip.resampling for chip in chips):
+            del self.hdus[self.file.hdu_names.index('ASDF')]
+            warn(
+                f'The ASDF extension of {self.file.name} holds the WCS of the old pixels, and is '
+                'left out. Use the WCS in the header.',
+                ImageWarning,
+            )
+        elif (shift := max(float(np.hypot(*chip.shift)) for chip in chips)) and round(shift, 1):
+            warn(
+                f'The ASDF extension of {self.file.name} holds a WCS that does not follow the '
+                f'stars, which moved by {shift:.1f} px. Use the WCS in the header.',
+                ImageWarning,
+            )
 
 
-def _new_mask_hdu(file: ImageFile, frame: Image) -> NewHDU:
-    cards = Cards().set('EXTNAME', 'MASK') + file.science.cards.only('EXTVER')
-    return NewHDU(cards, frame.shape, np.uint8)
+def _as_cube(matched: Image | Cube) -> Cube:
+    return matched if isinstance(matched, Cube) else Cube.of([matched])
 
 
-def _with_changes(file: ImageFile, changed: dict[int, NewHDU]) -> list[CopiedHDU | NewHDU]:
-    return [changed.get(index, hdu) for index, hdu in enumerate(file.hdus)]
+def _further_noises(one: MatchedChip) -> list[NoiseMap]:
+    return [x for x in one.chip.noises if x is not one.chip.noise] if one.repeat else []
+
+
+def _lay_out(one: MatchedChip, output: _Output, noise_output: _Output) -> None:
+    """Replace the HDUs of a chip by empty ones with the new headers."""
+    chip, science = one.chip, one.chip.science
+    shape = (*science.shape[:-2], *one.matched.shape[-2:])
+    if one.resampling and len(chip.planes) < science.n_planes:
+        raise ValueError(
+            f'{chip.name} shares its HDU and its header with other chips, so it cannot be aligned. '
+            "Convert the file to one extension for each chip first, as the archive's _c0m files are."
+        )
+
+    def renew(target: _Output, hdu: StoredHDU, dropped: str, dtype: DTypeLike) -> None:
+        leading = hdu.shape[:-2] if hdu.n_planes == science.n_planes else shape[:-2]
+        cards = one.edit(hdu.cards.without(dropped))
+        target.renew(hdu.index, cards, (*leading, *shape[-2:]), dtype)
+
+    output.renew(science.index, one.science_cards(), shape, float_type(science.raw.dtype))
+    for noise in filter(None, (chip.noise, *_further_noises(one))):
+        target = noise_output if noise is chip.noise else output
+        renew(target, noise.hdu, STORAGE_KEYWORDS, float_type(noise.hdu.raw.dtype))
+    for flags in chip.flags:
+        has_stale_cards = one.edit(flags.hdu.cards) != flags.hdu.cards
+        # The chips that share an HDU must all write their planes of it.
+        if one.resampling or one.adds_flags or has_stale_cards or output.is_new(flags.hdu.index):
+            renew(output, flags.hdu, '', flags.hdu.raw.dtype)
+    if one.adds_flags and not any(flags.bad_bits for flags in chip.flags):
+        name = 'BPM' if 'MASK' in output.file.hdu_names else 'MASK'
+        name = f'{chip.key[0]}.{name}' if chip.key[0] and len(output.file.chips) > 1 else name
+        cards = Cards().set('EXTNAME', name) + science.cards.only('EXTVER')
+        output.renew(output.mask_index(chip), cards, shape, np.uint8)
+    for entry in chip.others:
+        if entry.role is Role.PSF and one.psf is not None:
+            cards = Cards().set('EXTNAME', entry.name) + science.cards.only('EXTVER')
+            output.renew(entry.index, cards, one.psf.shape, np.float64)
+
+
+def _write_chip(one: MatchedChip, output: _Output, noise_output: _Output) -> None:
+    """Fill the HDUs that `_lay_out` made."""
+    chip, cube = one.chip, _as_cube(one.matched)
+    flag_maps = [flags for flags in chip.flags if output.is_new(flags.hdu.index)]
+    for region in progress(list(cube.regions()), f'Matching {chip.name}'):
+        block, (planes, box) = cube.read(*region), region
+        place = chip.in_hdu(planes), box
+        output.write(chip.science.index, *place, block.data)
+        if chip.noise and block.variance is not None:
+            values = chip.noise.from_variance(block.variance)
+            noise_output.write(chip.noise.hdu.index, *place, values)
+        if output.is_new(output.mask_index(chip)):
+            output.write(output.mask_index(chip), *place, block.bad)
+        for flags in flag_maps:
+            output.write(flags.hdu.index, *place, _flag_values(flags, *place, block.bad, one))
+    for noise in _further_noises(one):
+        assert one.repeat
+        cube = _as_cube(one.repeat(chip.with_noise_of(noise)))
+        for planes, box in progress(list(cube.regions()), f'Propagating {noise.hdu.label}'):
+            values = noise.from_variance(cube.read(planes, box).variance)
+            output.write(noise.hdu.index, chip.in_hdu(planes), box, values)
+    for entry in chip.others:
+        if one.psf is not None and output.is_new(entry.index):
+            output.write(entry.index, slice(0, 1), Box.of(one.psf.shape), one.psf[np.newaxis])
 
 
 def _flag_values(
-    stored: StoredImage, strip: Box, bad: BoolArray, bad_bits: np.int64, *, moved: bool
-) -> NDArray[Any] | FloatArray:
-    """Return the stored flags, with the lowest bad bit where a bad pixel has none yet."""
-    bits = np.zeros(bad.shape, np.int64) if moved else stored.bits(strip)
-    bits[bad & (bits & bad_bits == 0)] |= (bad_bits & -bad_bits) or 1
-    return (bits - wrap_to_int64(stored.zero)).astype(stored.raw.dtype)
+    flags: FlagMap, planes: slice, box: Box, bad: BoolArray, one: MatchedChip
+) -> NDArray[Any]:
+    """Return the flags as they are stored, with the lowest bad one where a bad pixel has none."""
+    hdu = flags.hdu
+    dtype = hdu.bits(slice(0, 1), Box.of((1, 1))).dtype
+    if one.resampling:
+        bits = np.empty(bad.shape, dtype)
+        for plane, values in enumerate(bits, planes.start):
+            values[:] = one.resampling.flags(
+                lambda old, n=plane: hdu.bits(slice(n, n + 1), old)[0].astype(np.int64), box
+            )
+    else:
+        bits = np.broadcast_to(hdu.bits(planes, box), bad.shape).copy()
+    if one.resampling or one.adds_flags:
+        lowest = lowest_bits(flags.bad_bits & -flags.bad_bits, dtype)
+        bits[bad & (bits & lowest_bits(flags.bad_bits, dtype) == 0)] |= lowest
+    return (bits - lowest_bits(hdu.zero, dtype)).astype(hdu.raw.dtype)
 
 
-def _warn_of_stale_images(file: ImageFile, changed: dict[int, NewHDU]) -> None:
-    shape = file.science.raw.shape
-    stale = [
-        str(n) for n, one in file.image_shapes.items() if one[-2:] == shape and n not in changed
-    ]
+def _warn_of_unchanged_images(output: _Output, chips: Sequence[MatchedChip]) -> None:
+    """Name the images that lie on a chip's pixels or hold its PSF, and were not matched."""
+    stale = []
+    for one in chips:
+        entries = [entry for entry in one.chip.others if not output.is_new(entry.index)]
+        for entry in entries:
+            is_right = entry.role is Role.ANCILLARY and not one.resampling
+            is_alike = entry.shape[-2:] == one.chip.science.shape[-2:]
+            if 'PSF' in entry.name or (is_alike and not is_right):
+                stale.append(entry.label)
+        if not one.repeat:
+            stale += [x.hdu.label for x in one.chip.noises if x is not one.chip.noise]
     if stale:
+        what = 'PSF and the old pixels' if any(one.resampling for one in chips) else 'PSF'
         warn(
-            f'HDU {", ".join(stale)} of {file.name} is copied as it is, and stays on the old '
-            'pixels. Only the image, its noise map and its flags are aligned.',
+            f'HDU {", ".join(dict.fromkeys(stale))} of {output.file.name} is copied unchanged, and '
+            f'keeps the old {what}. If it is a noise map or a mask, say so with --noise-hdu or '
+            '--mask-hdu (noise_hdu or mask_hdu in Python).',
             ImageWarning,
         )

@@ -1,7 +1,9 @@
 """The HDUs of an input file as they are stored, and the meaning of their values."""
 
+import math
 import shutil
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,86 +15,171 @@ from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import as_float
 from dkomatch.io.cards import Cards
+from dkomatch.io.conventions import Role
 from dkomatch.io.disk import DiskArray, OpenFile
 from dkomatch.io.fits_writer import CopiedHDU
-from dkomatch.io.layout import label
+from dkomatch.io.headers import Softening, softening
+from dkomatch.io.layout import Entry
 
 _DTYPES = {8: 'u1', 16: '>i2', 32: '>i4', 64: '>i8', -32: '>f4', -64: '>f8'}
 
 
 @dataclass(frozen=True, eq=False)
-class StoredImage:
-    """One image HDU, read by regions."""
+class StoredHDU:
+    """An image HDU in a file. Its methods take a slice of planes and a box, and return 3-D."""
 
     index: int
     label: str
     cards: Cards
     #: With any leading axes of length one.
     shape: Shape
+    #: The rows of all planes, one plane after another.
     raw: DiskArray
     scale: float
     zero: float
     blank: int | None
+    softening: Softening | None
 
-    def values(self, region: Box) -> FloatArray:
+    @property
+    def n_planes(self) -> int:
+        """One for an image."""
+        return math.prod(self.shape[:-2])
+
+    @property
+    def largest_value(self) -> float:
+        """The highest value that an integer type can hold; infinite for floats."""
+        if self.raw.dtype.kind == 'f' or self.scale <= 0 or self.softening:
+            return math.inf
+        return np.iinfo(self.raw.dtype).max * self.scale + self.zero
+
+    def values(self, planes: slice, box: Box) -> FloatArray:
         """Return physical values, with NaN for BLANK."""
-        raw = self.raw[region]
+        raw = self._stored(planes, box)
         values = as_float(raw)
         if (self.scale, self.zero) != (1, 0):
             values = (values * np.float64(self.scale) + self.zero).astype(values.dtype)
         if self.blank is not None and raw.dtype.kind != 'f':
             values[raw == self.blank] = np.nan
-        return values
+        return self.softening.to_flux(values) if self.softening else values
 
-    def bits(self, region: Box) -> NDArray[np.int64]:
-        """Return the values as sets of flags."""
+    def bits(self, planes: slice, box: Box) -> NDArray[Any]:
+        """Return the values as sets of flags, in an unsigned type."""
         if self.raw.dtype.kind == 'f':
-            return np.nan_to_num(np.ceil(np.abs(self.values(region))), nan=1, posinf=1).astype(int)
-        return self.raw[region].astype(np.int64) + wrap_to_int64(self.zero)
+            values = np.ceil(np.abs(self.values(planes, box)))
+            return np.where(values < 2**64, values, 1).astype(np.uint64)
+        bits = self._stored(planes, box).view(f'u{self.raw.dtype.itemsize}')
+        return bits + lowest_bits(self.zero, bits.dtype) if self.zero else bits
+
+    def _stored(self, planes: slice, box: Box) -> NDArray[Any]:
+        """Read a block. An HDU of one plane holds for all that are asked for."""
+        if self.n_planes == 1:
+            return self.raw[box][np.newaxis]
+        runs = [self.raw[run] for run in row_runs(planes, box, self.shape[-2])]
+        return (runs[0] if len(runs) == 1 else np.stack(runs)).reshape(-1, *box.shape)
 
 
-def wrap_to_int64(value: float) -> np.int64:
-    """Return the signed integer that has the same lowest 64 bits."""
-    return np.int64((int(value) + 2**63) % 2**64 - 2**63)
+@dataclass(frozen=True, eq=False)
+class NoiseMap:
+    """An HDU that gives the variance of an image, or a part of it."""
+
+    hdu: StoredHDU
+    role: Role
+    #: The factor that brings its variance to the square of the image's unit.
+    factor: float = 1.0
+
+    def variance(self, planes: slice, box: Box) -> FloatArray:
+        """Read a block as variances; a pixel without weight has an infinite one."""
+        values = self.hdu.values(planes, box)
+        with np.errstate(divide='ignore', over='ignore', under='ignore'):
+            if self.role is Role.STDDEV:
+                values = np.square(values, dtype=self._precision)
+            elif self.role in (Role.IVAR, Role.WEIGHT):
+                values = np.reciprocal(np.where(values > 0, values, 0), dtype=self._precision)
+            return values if self.factor == 1 else values.astype(float) * self.factor
+
+    def from_variance(self, variance: FloatArray) -> FloatArray:
+        """Invert `variance`."""
+        variance = variance if self.factor == 1 else variance / self.factor
+        if self.role is Role.STDDEV:
+            return np.sqrt(variance, out=np.full_like(variance, np.nan), where=variance >= 0)
+        if self.role in (Role.IVAR, Role.WEIGHT):
+            return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        return variance
+
+    @cached_property
+    def _precision(self) -> Any:
+        """Double precision where, as for errors in cgs units, a square may leave float32's range."""
+        height, width = self.hdu.shape[-2:]
+        middle = self.hdu.n_planes // 2
+        row = Box(slice(height // 2, height // 2 + 1), slice(0, width))
+        values = self.hdu.values(slice(middle, middle + 1), row)
+        values = values[values > 0]
+        bound = np.finfo(np.float32).max ** 0.25
+        return values.dtype if len(values) and 1 / bound < np.median(values) < bound else float
 
 
-def plain_file(hdus: Any, path: Path) -> OpenFile:
-    """Open a file for random access; one compressed as a whole is unpacked to a temporary file."""
-    source = hdus[0].fileinfo()['file']
-    if not source.compression:
-        return OpenFile(path.open('rb'))
-    file = OpenFile.scratch()
-    source.seek(0)
-    shutil.copyfileobj(source, file.stream)
-    file.stream.flush()
-    return file
+def row_runs(planes: slice, box: Box, height: int) -> list[Box]:
+    """Return where a block lies among the rows of all planes: in one piece, if it can."""
+    if box.shape[0] == height:
+        return [Box(slice(planes.start * height, planes.stop * height), box.columns)]
+    starts = range(planes.start * height, planes.stop * height, height)
+    return [Box(slice(n + box.rows.start, n + box.rows.stop), box.columns) for n in starts]
 
 
-def locate(hdu: Any, file: OpenFile) -> CopiedHDU:
-    """Return the bytes of an HDU."""
-    place = hdu.fileinfo()
-    return CopiedHDU(file, place['hdrLoc'], place['datLoc'] + place['datSpan'])
+def lowest_bits(value: float, dtype: np.dtype[Any]) -> Any:
+    """Return the number of an unsigned type that ends in the same bits as ``value``."""
+    return dtype.type(int(value) % 2 ** (8 * dtype.itemsize))
 
 
-def stored_cards(hdu: Any, file: OpenFile) -> Cards:
-    """Return the header of an HDU; for a tile-compressed one, that of its image."""
-    if isinstance(hdu, fits.CompImageHDU):
-        return Cards.of(hdu.header)
-    place = hdu.fileinfo()
-    file.stream.seek(place['hdrLoc'])
-    return Cards.parse(file.stream.read(place['datLoc'] - place['hdrLoc']).decode('latin-1'))
+class Storage:
+    """Keeps HDUs readable after their `~astropy.io.fits.HDUList`, opened unscaled, has closed."""
 
+    def __init__(self, hdus: Any, path: Path) -> None:
+        self._hdus, self._unpacked_bytes = hdus, 0
+        source = hdus[0].fileinfo()['file']
+        if source.compression:
+            self._file = OpenFile.scratch()
+            source.seek(0)
+            shutil.copyfileobj(source, self._file.stream)
+            self._file.stream.flush()
+        else:
+            self._file = OpenFile(path.open('rb'))
 
-def store_image(hdus: Any, index: int, file: OpenFile) -> StoredImage:
-    """Make an HDU readable after its `~astropy.io.fits.HDUList`, opened unscaled, has closed."""
-    hdu = hdus[index]
-    header, shape = hdu.header, hdu.shape[-2:]
-    dtype = _DTYPES[header['BITPIX']]
-    if isinstance(hdu, fits.CompImageHDU):
-        raw = DiskArray.scratch(shape, dtype)
-        for strip in Box.of(shape).strips():
-            raw[strip] = hdu.section[(0,) * (len(hdu.shape) - 2) + strip]
-    else:
-        raw = DiskArray(file, hdu.fileinfo()['datLoc'], shape, dtype)
-    scaling = header.get('BSCALE', 1), header.get('BZERO', 0), header.get('BLANK')
-    return StoredImage(index, label(hdus, index), stored_cards(hdu, file), hdu.shape, raw, *scaling)
+    def locate(self, index: int) -> CopiedHDU:
+        """Return the bytes of an HDU."""
+        place = self._hdus[index].fileinfo()
+        return CopiedHDU(self._file, place['hdrLoc'], place['datLoc'] + place['datSpan'])
+
+    def cards(self, index: int) -> Cards:
+        """Return the header of an HDU; for a tile-compressed one, that of its image."""
+        hdu = self._hdus[index]
+        if isinstance(hdu, fits.CompImageHDU):
+            return Cards.of(hdu.header)
+        place, stream = hdu.fileinfo(), self._file.stream
+        stream.seek(place['hdrLoc'])
+        return Cards.parse(stream.read(place['datLoc'] - place['hdrLoc']).decode('latin-1'))
+
+    def image(self, entry: Entry) -> StoredHDU:
+        """Return an image HDU; a tile-compressed one is unpacked to a temporary file."""
+        hdu = self._hdus[entry.index]
+        header, shape = hdu.header, (math.prod(hdu.shape[:-1]), hdu.shape[-1])
+        dtype = np.dtype(_DTYPES[header['BITPIX']])
+        if isinstance(hdu, fits.CompImageHDU):
+            raw = DiskArray(self._unpacked, self._unpacked_bytes, shape, dtype)
+            self._unpacked_bytes += math.prod(shape) * dtype.itemsize
+            for number, plane in enumerate(np.ndindex(hdu.shape[:-2])):
+                for strip in Box.of(hdu.shape[-2:]).strips():
+                    (run,) = row_runs(slice(number, number + 1), strip, hdu.shape[-2])
+                    raw[run] = hdu.section[plane + strip]
+        else:
+            raw = DiskArray(self._file, hdu.fileinfo()['datLoc'], shape, dtype)
+        scaling = header.get('BSCALE', 1), header.get('BZERO', 0), header.get('BLANK')
+        cards = self.cards(entry.index)
+        return StoredHDU(
+            entry.index, entry.label, cards, hdu.shape, raw, *scaling, softening(header)
+        )
+
+    @cached_property
+    def _unpacked(self) -> OpenFile:
+        """One file for all chips, of which there may be more than a process may open files."""
+        return OpenFile.scratch()

@@ -1,5 +1,6 @@
 """The whole job on files: FITS images in, PSF-matched FITS images out."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +11,7 @@ from dkomatch.core.types import PathLike, is_path
 from dkomatch.image.box import Box
 from dkomatch.io.image_file import ImageFile
 from dkomatch.io.inputs import Weights, check_inputs, distinct_stems, open_images
-from dkomatch.io.matched_file import write_matched
+from dkomatch.io.matched_file import MatchedChip, write_matched
 from dkomatch.io.outputs import check_outputs, write_together
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.plots.report import plot_report
@@ -175,16 +176,17 @@ def match_files(
     match.warn_of_check()
     with write_together(outputs) as partial:
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
-            names = [partial[path] for path in paths]
-            plan = match.plans[index]
-            write_matched(
-                file,
+            chip = MatchedChip(
+                file.chips[0],
                 match.matched[index],
                 match.record(index),
-                names,
-                regrid=plan.new_cards if plan else None,
+                repeat=functools.partial(match.apply, index),
+                psf=match.matcher.matched_psf_,
+                shift=match.wcs_shift(index),
+                resampling=match.plans[index],
                 adds_flags=max_lost_weight is not None or mask is not None,
             )
+            write_matched(file, [chip], [partial[path] for path in paths])
         if folder / KERNELS_NAME in partial:
             match.matcher.write(partial[folder / KERNELS_NAME])
         _draw_report(match, partial[folder / REPORT_NAME])
