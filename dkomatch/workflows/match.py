@@ -10,7 +10,7 @@ from dkomatch.core.quality import Quality
 from dkomatch.core.types import PathLike, is_path
 from dkomatch.image.box import Box
 from dkomatch.io.image_file import ImageFile
-from dkomatch.io.inputs import Weights, check_inputs, distinct_stems, open_images
+from dkomatch.io.inputs import ReadOptions, Weights, distinct_stems, open_images
 from dkomatch.io.matched_file import MatchedChip, write_matched
 from dkomatch.io.outputs import check_outputs, write_together
 from dkomatch.matchers.base import BasePSFMatcher
@@ -78,6 +78,10 @@ def match_files(
     saturation: float | Sequence[float | None] | None = None,
     gain: float | Sequence[float | None] | None = None,
     max_negative_weight: float | None = None,
+    data_hdu: Any = None,
+    noise_hdu: Any = None,
+    noise_type: str | Sequence[str] | None = None,
+    mask_hdu: Any = None,
 ) -> MatchResult:
     """
     Give FITS images one PSF, reading and writing them in strips.
@@ -112,7 +116,7 @@ def match_files(
         Whether to put the other images on the pixels of the first, as `align_images` does.
         Otherwise images that lie more than 2 px apart are refused.
     max_lost_weight : float, optional
-        Also flag the pixels that lost more than this share of their kernel to bad pixels.
+        Also flag the pixels that lost more than this fraction of their kernel to bad pixels.
     weights : sequence of path-like, optional
         A file with the weight map of each image, or `None` for an image without one. The new maps
         are written as ``<stem>_matched.weight.fits``.
@@ -137,6 +141,12 @@ def match_files(
         in place of the header's: one for all images, or one (or `None`) for each.
     max_negative_weight : float, optional
         The largest sum of a kernel's negative values, in place of the method's own.
+    data_hdu, noise_hdu, mask_hdu : int or str, or a list of them, optional
+        The HDUs of the pixels, their noise and their flags, such as ``2``, ``'ERR'`` or
+        ``'ERR,2'``: one for all files, or one for each. ``'auto'`` leaves a file to its
+        conventions, and ``'none'`` ignores its noise or its flags.
+    noise_type : {'stddev', 'variance', 'ivar', 'weight', 'auto'} or a list of them, optional
+        What the noise HDU or the file in ``weights`` holds.
 
     Returns
     -------
@@ -164,14 +174,22 @@ def match_files(
         gain=gain,
         max_negative_weight=max_negative_weight,
     )
-    inputs = check_inputs(images, weights, bad_bits)
+    options = ReadOptions(
+        weights=weights,
+        bad_bits=bad_bits,
+        data_hdu=data_hdu,
+        noise_hdu=noise_hdu,
+        noise_type=noise_type,
+        mask_hdu=mask_hdu,
+    )
+    inputs = options.check(images)
     recipe.check(len(images))
     folder = Path(output_dir).expanduser()
     image_paths = _matched_paths(images, folder, weights)
     outputs = output_paths(images, folder, weights, kernels)
     check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
 
-    files = open_images(images, weights, bad_bits)
+    files = open_images(images, options)
     match = match_frames(recipe.apply_to([file.image() for file in files]), recipe)
     match.warn_of_check()
     with write_together(outputs) as partial:
