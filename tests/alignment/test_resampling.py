@@ -78,3 +78,11 @@ def test_a_psf_is_rotated_scaled_and_blurred_by_the_new_pixel():
     inverse = np.linalg.inv(jacobian)
     assert_allclose(moments[1], inverse @ covariance @ inverse.T + np.eye(2) / 12, atol=0.02)
     assert_allclose(moments[0], 0, atol=1e-3)
+
+
+def test_an_oblong_stamp_is_blurred_along_the_side_of_the_pixel_that_grows():
+    stamp = psf_of(np.diag([30.0, 4.0]), 61)[18:-18]
+    moments = adaptive_moments(resample_psf(stamp, np.diag([3.0, 1.0])))
+    # The mean of three pixels adds a variance of 2/3.
+    assert_allclose(moments[1], np.diag([(30 + 2 / 3) / 9, 4]), atol=0.01)
+    assert_allclose(moments[0], 0, atol=1e-3)

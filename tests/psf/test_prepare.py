@@ -85,3 +85,11 @@ def test_cut_wings_are_not_hidden_by_turning(tmp_path):
     rotated = psf_for_image(psf, fits.Header(sky_cards(0.1, 45)))
     with pytest.warns(PSFWarning, match='cuts off'):
         prepare_stamps([rotated], ['cut'])
+
+
+def test_noise_is_followed_onto_pixels_coarser_than_the_detectors():
+    star, options = gaussian(183, 14), {'pixel_scale': 1, 'oversampling': 3}
+    noisy = star + np.random.default_rng(1).normal(0, 0.002 * star.max(), star.shape)
+    (stamp,), _ = prepare_stamps([PSF(noisy, **options)], ['a'], 9)
+    true = np.linalg.norm(stamp.array - PSF(star, **options).on_grid(9))
+    assert stamp.noise == pytest.approx(true, rel=0.15)
