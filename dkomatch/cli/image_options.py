@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from dkomatch.cli import options
-from dkomatch.cli.psf_options import add_psf_options, read_psf_fields, read_psfs
+from dkomatch.cli.psf_options import add_psf_options, psfs_of_images, read_psf_fields
 
 IMAGE_HELP = "a FITS image; choose an HDU as in 'file.fits[SCI,2]'"
 
@@ -53,7 +53,7 @@ def add_image_options(parser: argparse.ArgumentParser) -> None:
 
 def image_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return those options as arguments of `match_files` or `subtract_files`."""
-    read = read_psf_fields if arguments.grid else read_psfs
+    read = read_psf_fields if arguments.grid else psfs_of_images
     return {name: getattr(arguments, name) for name in _PLAIN} | {
         'psfs': read(arguments.psf, arguments) or None,
         'grid': arguments.grid and tuple(arguments.grid),

@@ -70,6 +70,17 @@ def read_psfs(
     return [entry if options is None else read_psf(entry, **options) for entry, options in files]
 
 
+def psfs_of_images(entries: Sequence[str] | None, arguments: argparse.Namespace) -> list[Any]:
+    """Do as `read_psfs`, but keep a cube whole, and a file without options for each chip to read."""
+    from dkomatch.psf.planes import read_psf_cube
+    from dkomatch.psf.reading import read_psf
+
+    return [
+        (read_psf_cube(entry, **options) or read_psf(entry, **options)) if options else entry
+        for entry, options in _pair_up(entries or (), arguments, '--psf')
+    ]
+
+
 def read_psf_fields(entries: Sequence[str] | None, arguments: argparse.Namespace) -> list[Any]:
     """Read a field of PSFs from each file, and else do as `read_psfs`."""
     from dkomatch.psf.reading import read_psf_field

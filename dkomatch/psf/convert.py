@@ -17,6 +17,7 @@ from dkomatch.psf.checks import check_pixels
 from dkomatch.psf.field import ConstantField, FunctionField, PlaneGrid, PSFField
 from dkomatch.psf.formats.stdpsf import without_edge_flags
 from dkomatch.psf.model import PSF, with_provenance
+from dkomatch.psf.planes import PSFCube
 from dkomatch.psf.reading import from_hdus
 from dkomatch.psf.resample import to_square_samples
 
@@ -27,6 +28,8 @@ def to_psf_or_field(obj: Any, name: str) -> PSF | PSFField:
     """Convert anything that a fit accepts."""
     if isinstance(obj, PSF | PSFField):
         return obj
+    if isinstance(obj, PSFCube):  # Its reader asks for a plane.
+        return obj.psf(plane=None)
     if isinstance(obj, np.ndarray):
         return PSF(obj, name=name)
     if _is(obj, 'photutils.psf', 'GriddedPSFModel'):

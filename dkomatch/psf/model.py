@@ -88,6 +88,10 @@ class PSF:
     ((67, 67), (17, 17), (35, 35))
     """
 
+    #: For a PSF of a cube, as `build_epsfs` returns, its 0-based plane and the number of planes.
+    plane: int | None = None
+    n_planes: int | None = None
+
     def __init__(
         self,
         data: Any,

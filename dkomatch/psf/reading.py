@@ -116,6 +116,23 @@ def read_psf_field(
         return _read(reader, hdus[0].header, file.expanduser(), pixel_scale, oversampling, kind)
 
 
+def read_planes(path: PathLike, hdu: HDUKey | None = None) -> FloatArray | None:
+    """Return the samples of a cube of PSFs that states no positions; None for any other file."""
+    file, named_hdu = split_hdu(path)
+    hdu = named_hdu if hdu is None else hdu
+    with open_fits(file) as hdus:
+        index = None if hdu is None else find_hdu(hdus, hdu, file)
+        reader = _choose_reader(hdus, index, str(file), None)
+        if len(getattr(reader.hdu, 'shape', ())) < 3:
+            return None
+        planes = reader.planes()
+        try:
+            reader.samples()
+        except ValueError:  # it leaves the choice of a plane open
+            return np.array(planes, float) if len(planes) > 1 else None
+    return None
+
+
 def from_hdus(obj: Any, name: str) -> PSFField:
     """Read an HDU or an HDUList that is in memory, as if from a file."""
     hdus = obj if isinstance(obj, fits.HDUList) else [obj]

@@ -104,24 +104,36 @@ class Match:
 
     def record(self, index: int) -> Cards:
         """Return the cards that say what was done to a frame."""
-        plan, check, matcher = self.plans[index], self.check, self.matcher
-        values = {
-            'DKOCHECK': verdict(check),
-            'DKONSTAR': check.n_stars,
-            'DKORESID': check.residual,
-            'DKONOISE': check.noise,
-            'DKOSYST': check.systematic,
-            'DKODEE': check.delta_ee,
-            'DKOMETH': type(matcher).__name__,
-            'DKOKERN': f'KERNEL{index + 1}',
-            'DKOSHFTX': matcher.shifts_[index, 0],
-            'DKOSHFTY': matcher.shifts_[index, 1],
-            'DKOMISM': matcher.quality_.mismatch,
-        }
-        if round_psf := getattr(matcher, 'round_psf_', None):
-            values |= {'DKOFWHM': round_psf.fwhm, 'DKOBETA': round_psf.beta}
-        names = [frame.name for frame in self.frames]
-        return record_cards(values, names, [plan.describe()] if plan else [])
+        plan, names = self.plans[index], [frame.name for frame in self.frames]
+        shift, history = self.matcher.shifts_[index], [plan.describe()] if plan else []
+        return match_cards(self.matcher, self.check, f'KERNEL{index + 1}', shift, names, history)
+
+
+def match_cards(
+    matcher: BasePSFMatcher,
+    check: StarCheck,
+    kernel: str,
+    shift: FloatArray,
+    names: Sequence[str],
+    history: Sequence[str] = (),
+) -> Cards:
+    """Return the cards of an output, given the HDU of its kernel and its stars' ``(dx, dy)``."""
+    values = {
+        'DKOCHECK': verdict(check),
+        'DKONSTAR': check.n_stars,
+        'DKORESID': check.residual,
+        'DKONOISE': check.noise,
+        'DKOSYST': check.systematic,
+        'DKODEE': check.delta_ee,
+        'DKOMETH': type(matcher).__name__,
+        'DKOKERN': kernel,
+        'DKOSHFTX': shift[0],
+        'DKOSHFTY': shift[1],
+        'DKOMISM': matcher.quality_.mismatch,
+    }
+    if round_psf := getattr(matcher, 'round_psf_', None):
+        values |= {'DKOFWHM': round_psf.fwhm, 'DKOBETA': round_psf.beta}
+    return record_cards(values, names, history)
 
 
 def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool = False) -> Match:
@@ -138,7 +150,7 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
         Whether to refuse images whose shapes differ, unless they are to be aligned.
     """
     # Files that cannot be read are found out before the long work.
-    matcher = _saved_matcher(recipe, len(originals))
+    matcher = None if recipe.kernels is None else saved_matcher(recipe, len(originals))
     target, target_notes = place_target(recipe, originals[0])
     given = load_psfs(recipe, originals)
     stars = None if recipe.stars is None else star_positions(recipe.stars, originals[0])
@@ -176,16 +188,15 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
     return Match(matcher, frames, plans, matched, notes, catalogs, psfs, recipe, stars)
 
 
-def _saved_matcher(recipe: Recipe, count: int) -> BasePSFMatcher | None:
-    if recipe.kernels is None:
-        return None
+def saved_matcher(recipe: Recipe, count: int | None = None) -> BasePSFMatcher:
+    """Return the fitted matcher of a recipe, if it has kernels for ``count`` images."""
     given = recipe.kernels
     matcher = read_matcher(given) if is_path(given) else given
     if not isinstance(matcher, BasePSFMatcher):
         raise TypeError(
             f'kernels must be a file or a fitted matcher, not a {type(given).__name__}.'
         )
-    if len(matcher.psf_names_) != count:
+    if count not in (None, len(matcher.psf_names_)):
         raise ValueError(
             f'{given if is_path(given) else "The matcher"} holds kernels for '
             f'{", ".join(matcher.psf_names_)}. Give {len(matcher.psf_names_)} images in that '

@@ -18,6 +18,7 @@ from dkomatch.io.masks import with_mask
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import PSF, provenance
+from dkomatch.psf.planes import PSFCube
 from dkomatch.psf.specification import ROUND, STARS, is_keyword, parse_psf
 from dkomatch.workflows.methods import make_matcher
 
@@ -116,6 +117,7 @@ class Recipe:
         masks = self.mask if isinstance(self.mask, list | tuple) else [self.mask]
         given = [*psfs, *masks, self.target, self.kernels, self.stars]
         given = [one.at(0, 0) if isinstance(one, PSFField) else one for one in given]
+        given = [one.path if isinstance(one, PSFCube) else one for one in given]
         paths = [provenance(one).path if isinstance(one, PSF) else one for one in given]
         return [split_hdu(path)[0].expanduser() for path in paths if is_path(path)]
 
