@@ -71,7 +71,7 @@ def read_psfs(
 
 
 def psfs_of_images(entries: Sequence[str] | None, arguments: argparse.Namespace) -> list[Any]:
-    """Do as `read_psfs`, but keep a cube whole, and a file without options for each chip to read."""
+    """Do as `read_psfs`, but keep cubes whole, and leave a file without options to each chip."""
     from dkomatch.psf.planes import read_psf_cube
     from dkomatch.psf.reading import read_psf
 

@@ -21,7 +21,7 @@ class Nodes(NamedTuple):
     n_planes: int
 
     def interpolate(self, values: Any, plane: float) -> FloatArray:
-        """Interpolate linearly in ``values``, one for each node; constant beyond the outer nodes."""
+        """Interpolate linearly in ``values``, one for each node; constant beyond the ends."""
         index, fraction = divmod(np.interp(plane, self.planes, range(len(self.planes))), 1)
         lower = values[int(index)]
         return lower + fraction * (values[int(index) + 1] - lower) if fraction else lower

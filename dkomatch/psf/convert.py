@@ -30,8 +30,6 @@ def to_psf_or_field(obj: Any, name: str) -> PSF | PSFField:
         return obj
     if isinstance(obj, PSFCube):  # Its reader asks for a plane.
         return obj.psf(plane=None)
-    if isinstance(obj, np.ndarray):
-        return PSF(obj, name=name)
     if _is(obj, 'photutils.psf', 'GriddedPSFModel'):
         return _from_gridded_model(obj, name)
     if _is(obj, 'photutils.psf', 'ImagePSF'):
