@@ -174,13 +174,15 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
     smooth = _smooth(raw)
 
     peaks, noise = _local_maxima(smooth, _noise_map(raw, smooth), threshold)
-    base = _base_level(smooth, peaks, threshold * noise)
+    base, radii = _base_level(smooth, peaks, threshold * noise)
     height, spike = smooth[peaks[:, 1], peaks[:, 0]] - base, _is_spike(raw, peaks, base)
     order = np.argsort(-height, kind='stable')
     order = order[(height > threshold * noise)[order]]
     # A trail or a ring has several peaks.
     rows = np.concatenate([order[~spike[order]][: 3 * limit], order[spike[order]][:limit]])
-    sources = _outline(pixels, smooth, peaks[rows], base[rows], zero + base[rows] * (high - low))
+    plane, _ = _fit_ring(smooth, peaks[rows], radii[rows])
+    plane[:, 0] = base[rows]
+    sources = _outline(pixels, smooth, peaks[rows], plane, zero + base[rows] * (high - low))
     sources['spike'] = spike[rows]
     found = sources['ties'] > 0
     found &= sources['spike'] | (np.cumsum(found) <= limit)
@@ -262,15 +264,47 @@ def _local_maxima(
     return peaks[rows], noise[rows]
 
 
-def _base_level(smooth: FloatArray, peaks: Indices, least_height: FloatArray) -> FloatArray:
-    """Return the level at which each peak's radial profile first flattens out."""
-    radii = 3 * 1.5 ** np.arange(8)
-    rings = _ring(np.column_stack([radii, radii])[np.newaxis], 12)
+def _base_level(
+    smooth: FloatArray, peaks: Indices, least_height: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the level and the radii at which each peak's radial profile first flattens out."""
+    radii = np.outer(3 * 1.5 ** np.arange(8), [1, 1])
+    rings = _ring(radii[np.newaxis], 12)
     profile = np.fmin.accumulate(row_medians(_sample(smooth, peaks, *rings)), axis=1)
     depth = smooth[peaks[:, 1], peaks[:, 0], np.newaxis] - profile
     is_flat = (np.diff(depth) < 0.15 * depth[:, :-1]) & (depth[:, 1:] > least_height[:, np.newaxis])
     is_flat[:, -1] = True
-    return profile[np.arange(len(peaks)), is_flat.argmax(axis=1) + 1]
+    flat = is_flat.argmax(axis=1) + 1
+    return profile[np.arange(len(peaks)), flat], radii[flat]
+
+
+def _fit_ring(
+    smooth: FloatArray, centers: Indices, radii: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the level, x slope and y slope of a plane through each ellipse, and its scatter."""
+    dx, dy = _ring(radii, 24)
+    ring = _sample(smooth, centers, dx, dy)
+    # The slopes come from points that mirror each other, so that a neighbor spoils only a few.
+    x_slope, y_slope = (
+        np.nan_to_num(row_medians((ring - mirrored) / np.where(offset > 1, 2 * offset, np.nan)))
+        for offset, mirrored in ((dx, np.roll(ring[:, ::-1], 12, axis=1)), (dy, ring[:, ::-1]))
+    )
+    ring = ring - x_slope[:, np.newaxis] * dx - y_slope[:, np.newaxis] * dy
+    level = row_medians(ring)
+    scatter = SIGMA_PER_MAD * row_medians(np.abs(ring - level[:, np.newaxis]))
+    return np.column_stack([level, x_slope, y_slope]), scatter
+
+
+def _stamps(values: FloatArray, centers: Indices, axis: Indices) -> FloatArray:
+    """Return a square stamp about each ``(x, y)``, at the offsets ``axis`` from it."""
+    return _sample(values, centers, axis[np.newaxis, np.newaxis], axis[np.newaxis, :, np.newaxis])
+
+
+def _draw_planes(planes: FloatArray, axis: Indices) -> FloatArray:
+    """Draw the planes of `_fit_ring` on `_stamps`."""
+    level, x_slope, y_slope = planes.T.astype(np.float32)[..., np.newaxis, np.newaxis]
+    steps = axis.astype(np.float32)
+    return level + x_slope * steps + y_slope * steps[:, np.newaxis]
 
 
 def _is_spike(raw: FloatArray, peaks: Indices, base: FloatArray) -> NDArray[np.bool_]:
@@ -283,27 +317,28 @@ def _is_spike(raw: FloatArray, peaks: Indices, base: FloatArray) -> NDArray[np.b
 
 
 def _outline(
-    pixels: FloatArray, smooth: FloatArray, peaks: Indices, base: FloatArray, sky: FloatArray
+    pixels: FloatArray, smooth: FloatArray, peaks: Indices, plane: FloatArray, sky: FloatArray
 ) -> Sources:
     """
     Describe the patch of each peak: its top, and a rough center and covariance.
 
-    ``ties`` stays 0 where the patch holds a higher peak, or is over 140 px wide. ``base`` is the
-    background in the units of ``smooth``, and ``sky`` in those of ``pixels``.
+    ``ties`` stays 0 where the patch holds a higher peak, or is over 140 px wide. ``plane`` is the
+    background of ``smooth``, and ``sky`` that of ``pixels``.
     """
     sources, rows = np.zeros(len(peaks), SOURCE), np.arange(len(peaks))
-    level = base + (smooth[peaks[:, 1], peaks[:, 0]] - base) / 3
+    cut = plane + np.outer(smooth[peaks[:, 1], peaks[:, 0]] - plane[:, 0], [1 / 3, 0, 0])
     in_plane = np.pad(ndimage.generate_binary_structure(2, 1)[np.newaxis], [(1, 1), (0, 0), (0, 0)])
     for half in (5, 12, 30, 70):
         if not len(rows):
             break
         axis = np.arange(-half, half + 1)
-        window = axis[np.newaxis, np.newaxis], axis[np.newaxis, :, np.newaxis]
-        light = _sample(smooth, peaks[rows], *window) - level[rows, np.newaxis, np.newaxis]
+        values = _stamps(smooth, peaks[rows], axis)
+        light = values - _draw_planes(cut[rows], axis)
         labels, _ = ndimage.label(light > 0, in_plane)
         inside = (labels == labels[:, half, half, np.newaxis, np.newaxis]) & (labels > 0)
         light = np.where(inside, light, 0)
-        is_top = light.reshape(len(rows), -1).argmax(axis=1) == len(axis) ** 2 // 2
+        top = np.where(inside, values, -np.inf).reshape(len(rows), -1).argmax(axis=1)
+        is_top = top == len(axis) ** 2 // 2
         is_cut = inside[:, [0, -1]].any(axis=(1, 2)) | inside[..., [0, -1]].any(axis=(1, 2))
         done = is_top & ~is_cut
         these, inside, rows = rows[done], inside[done], rows[is_top & is_cut]
@@ -312,7 +347,7 @@ def _outline(
         sources['position'][these] = peaks[these] + center
         # The top two thirds of a Gaussian have 1 / 3.2 of its variance.
         sources['covariance'][these] = 3.2 * covariance + 0.1 * np.eye(2)
-        values = _sample(pixels, peaks[these], *window)
+        values = _stamps(pixels, peaks[these], axis)
         sources['holed'][these] = (inside & np.isnan(values)).any(axis=(1, 2))
         values = np.where(inside & np.isfinite(values), values, -np.inf)
         sources['peak'][these] = peak = values.max(axis=(1, 2), initial=-np.inf)
@@ -331,27 +366,16 @@ def _measure(sources: Sources, smooth: FloatArray, top: FloatArray, noise: Float
     """Fill in the background and the adaptive moments (Bernstein & Jarvis 2002, AJ, 123, 583)."""
     centers = np.rint(sources['position']).astype(np.intp)
     sigmas = np.sqrt(np.diagonal(sources['covariance'], 0, 1, 2)).clip(SMOOTHING)
-    dx, dy = _ring(5 * sigmas, 24)
-    ring = _sample(smooth, centers, dx, dy)
-    # The slopes come from points that mirror each other, so that a neighbor spoils only a few.
-    x_slope, y_slope = (
-        np.nan_to_num(row_medians((ring - mirrored) / np.where(offset > 1, 2 * offset, np.nan)))
-        for offset, mirrored in ((dx, np.roll(ring[:, ::-1], 12, axis=1)), (dy, ring[:, ::-1]))
-    )
-    ring = ring - x_slope[:, np.newaxis] * dx - y_slope[:, np.newaxis] * dy
-    sources['sky'] = sky = row_medians(ring)
-    scatter = SIGMA_PER_MAD * row_medians(np.abs(ring - sky[:, np.newaxis]))
+    plane, scatter = _fit_ring(smooth, centers, 5 * sigmas)
+    sources['sky'] = sky = plane[:, 0]
     sources['snr'] = (top - sky) / noise
     sources['confusion'] = np.sqrt((scatter**2 - 2 * noise**2).clip(0)) / np.fmax(top - sky, noise)
 
     halves = np.ceil(1.4 ** np.ceil(np.log(3.5 * sigmas.max(axis=1)) / np.log(1.4))).astype(int)
-    planes = np.array([sky, x_slope, y_slope], np.float32)[..., np.newaxis, np.newaxis]
     for half in np.unique(halves):
         rows, stride = np.flatnonzero(halves == half), max(half // 14, 1)
         axis = stride * np.arange(-(half // stride), half // stride + 1)
-        light = _sample(smooth, centers[rows], axis[None, None], axis[None, :, None])
-        grid = axis.astype(np.float32)
-        light -= planes[0, rows] + planes[1, rows] * grid + planes[2, rows] * grid[:, np.newaxis]
+        light = _stamps(smooth, centers[rows], axis) - _draw_planes(plane[rows], axis)
         light[np.isnan(light)] = 0
         center, covariance = sources['position'][rows] - centers[rows], sources['covariance'][rows]
         valid = np.ones(len(rows), bool)

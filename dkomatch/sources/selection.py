@@ -129,10 +129,10 @@ def saturation_level(image: Image, sources: Sources | None = None) -> float:
         return image.saturation
     ties = top['ties'][top['peak'] == peak]
     # Equal stars without noise tie too, in up to four pixels each, but leave no fainter ones.
-    if ties.sum() >= 3 if len(below) else ties.max() > 4:
+    if ties.sum() >= 3 * np.median(below['ties']) if len(below) else ties.max() > 4:
         return min(image.saturation, peak)
     # A Gaussian has a flatness of 0.07. Trails and rings have more, but at any brightness.
-    if len(below) and top['flatness'].max() > max(0.14, 2 * np.median(below['flatness'])):
+    if len(below) and top['flatness'].max() > max(0.14, 2 * below['flatness'][:3].max()):
         return min(image.saturation, linear)
     return image.saturation
 
@@ -204,7 +204,8 @@ def _classify(
     reject('confused', sources['confusion'] > 1 / BRIGHT_SNR)
     if not np.any(reasons == ''):
         return reasons
-    stellar, excess = _stellar_locus(sources, reasons == '', shape)
+    (stellar, excess, _), hot = _stellar_locus(sources, reasons == '', shape)
+    reject('cosmic ray', hot & ~stellar)
     reject('cosmic ray', ~stellar & (excess < 0) & _is_narrow(sources, 1.4))
     reject('bad pixels', ~stellar & sources['holed'])
     reject('sharper than the stars', ~stellar & (excess < -0.08))
@@ -219,6 +220,9 @@ def _classify(
     # A source that is over 20 px wide is a nebula, unless others are just like it.
     widths = FWHM_PER_SIGMA * np.linalg.det(covariances) ** 0.25
     reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)
+    # Of a nebula's many knots a few stand out by chance, so a few stars must stand out more.
+    if np.count_nonzero(reasons == '') < min(FEW_STARS, np.count_nonzero(reasons == 'confused')):
+        reject('confused', sources['confusion'] > 0.5 / BRIGHT_SNR)
     return reasons
 
 
@@ -254,11 +258,11 @@ class _Locus(NamedTuple):
 
 def _stellar_locus(
     sources: Sources, candidates: BoolArray, shape: Shape
-) -> tuple[BoolArray, FloatArray]:
+) -> tuple[_Locus, BoolArray]:
     """
-    Flag the sources, of shape ``(images, n)``, that look like the stars near them in every image.
+    Return the stars among sources of shape ``(images, n)``, and the smeared hot pixels.
 
-    Smeared hot pixels share a shape too. They give way to a second locus that is larger, or that
+    Those share a shape too. They give way to a second locus that is larger, or that
     changes from image to image while they stay the same.
     """
     vectors = shape_vectors(sources['covariance'])
@@ -273,8 +277,8 @@ def _stellar_locus(
         )
         is_static = fixed < _SHAPE_SCATTER[0] and changing > _SHAPE_SCATTER[1]
         if second.members >= max(FEW_STARS, 0 if is_static else (first.stellar & candidates).sum()):
-            return second.stellar, second.excess
-    return first.stellar, first.excess
+            return second, first.stellar
+    return first, np.zeros_like(rest)
 
 
 def _sharpest_locus(

@@ -1,38 +1,31 @@
 """Build effective PSFs from the stars of one image, or of several together."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.grid import check_grid
-from dkomatch.core.settings import check_number, check_odd_size
-from dkomatch.core.types import Shape
+from dkomatch.core.settings import check_number
 from dkomatch.image.image import Image
 from dkomatch.io.containers import as_image
-from dkomatch.psf.epsf import diagnosis
-from dkomatch.psf.epsf.results import EPSF, EPSFField
-from dkomatch.psf.epsf.stacks import Stack, choose_radii, make_stacks
-from dkomatch.psf.epsf.variation import cell_numbers
-from dkomatch.sources.detection import Sources, common_shape, detect
-from dkomatch.sources.selection import select_stars
-
-_LEAST_SIZE = 7
-_MOST_STARS = 200
-_MOST_STARS_IN_CELL = 40
-# The pixels in all the cutouts of one image, which set the time and the memory.
-_MOST_CUTOUT_PIXELS = 3_000_000
+from dkomatch.io.star_list import star_positions
+from dkomatch.psf.epsf.sample import EPSF, EPSFField, check_size, collect_stars
+from dkomatch.sources.crossmatch import MAX_OFFSET, catalog_offset
+from dkomatch.sources.detection import common_shape, detect
 
 
-def build_epsf(image: Any, *, size: int | None = None, saturation: float | None = None) -> EPSF:
+def build_epsf(
+    image: Any, *, size: int | None = None, saturation: float | None = None, stars: Any = None
+) -> EPSF:
     """
     Build the effective PSF of an image from its stars.
 
     The stars are the sharpest sources that share one shape, be it round, trailed or a ring.
-    Saturated stars, cosmic rays, galaxies, blends and stars at the edge are left out.
+    Saturated stars, cosmic rays, galaxies, blends and stars at the edge are left out. One or two
+    stars give a smooth model, an elliptical Moffat profile.
 
     Parameters
     ----------
@@ -40,15 +33,18 @@ def build_epsf(image: Any, *, size: int | None = None, saturation: float | None 
         The image, with or without its sky. Masked, NaN and infinite pixels are ignored. A large
         image is read in parts, so it may be memory-mapped or a dask array.
     size : int, optional
-        The odd side of the ePSF, in pixels. By default it is about 8 FWHM, and at least 25.
+        The odd side of the ePSF, in pixels. By default it is about 8 FWHM and at least 25, and
+        more if the stars have a wide halo.
     saturation : float, optional
         The pixel value at which the detector saturates. By default it comes from the header or
         the data type; ``numpy.inf`` ignores both. Stars with flat tops are found in any case.
+    stars : array_like, `~astropy.table.Table` or `~astropy.coordinates.SkyCoord`, optional
+        The stars to use: the 0-based ``(x, y)`` of each, to within 3 px, of shape ``(n, 2)``.
 
     Returns
     -------
     EPSF
-        On the image's pixels, centred, and of unit sum.
+        On the image's pixels, centered, and of unit sum.
 
     Raises
     ------
@@ -76,7 +72,7 @@ def build_epsf(image: Any, *, size: int | None = None, saturation: float | None 
     >>> round(float(epsf.data.sum()), 6)
     1.0
     """
-    return build_epsfs(image, names=['image'], size=size, saturation=saturation)[0]
+    return build_epsfs(image, names=['image'], size=size, saturation=saturation, stars=stars)[0]
 
 
 def build_epsfs(
@@ -84,12 +80,13 @@ def build_epsfs(
     names: Sequence[str] | None = None,
     size: int | None = None,
     saturation: float | None = None,
+    stars: Any = None,
 ) -> tuple[EPSF, ...]:
     """
     Build the effective PSFs of aligned images, from the same stars at the same positions.
 
     Each star is placed at the mean of its positions. An offset between the images, of up to 2 px,
-    thus moves the ePSFs off their centres, and the kernels that match them take it out.
+    thus moves the ePSFs off their centers, and the kernels that match them take it out.
 
     Parameters
     ----------
@@ -97,7 +94,7 @@ def build_epsfs(
         Images of one field, on one pixel grid.
     names : sequence of str, optional
         What messages call the images.
-    size, saturation : optional
+    size, saturation, stars : optional
         As in `build_epsf`, for every image.
 
     Returns
@@ -115,9 +112,7 @@ def build_epsfs(
     PSFWarning
         If the stars are few or may be galaxies, or if one PSF does not fit the field.
     """
-    stacks, rejected = _stack_stars(_frames(images, names, saturation), (1, 1), size)
-    diagnosis.warn_of_variation(stacks)
-    return tuple(EPSF(stack, rejected) for stack in stacks)
+    return _build(_as_images(images, names, saturation), size, stars, None)
 
 
 def build_epsf_fields(
@@ -126,6 +121,7 @@ def build_epsf_fields(
     names: Sequence[str] | None = None,
     size: int | None = None,
     saturation: float | None = None,
+    stars: Any = None,
 ) -> tuple[EPSFField, ...]:
     """
     Build effective PSFs that vary over the field, from the same stars in every image.
@@ -141,7 +137,7 @@ def build_epsf_fields(
         The number of cells, ``(nx, ny)``. About 10 stars a cell or more are best.
     names : sequence of str, optional
         What messages call the images.
-    size, saturation : optional
+    size, saturation, stars : optional
         As in `build_epsf`, for every image.
 
     Returns
@@ -160,13 +156,11 @@ def build_epsf_fields(
     PSFWarning
         If the stars are few or may be galaxies, or if a cell is short of them.
     """
-    grid = check_grid(grid)
-    stacks, rejected = _stack_stars(_frames(images, names, saturation), grid, size)
-    diagnosis.warn_of_short_cells(stacks, grid)
-    return tuple(EPSFField(stack, rejected, grid) for stack in stacks)
+    frames = _as_images(images, names, saturation)
+    return _build(frames, size, stars, check_grid(grid))
 
 
-def _frames(
+def _as_images(
     images: Sequence[Any], names: Sequence[str] | None, saturation: float | None
 ) -> list[Image]:
     """Check the images and their names."""
@@ -184,44 +178,24 @@ def _frames(
     return frames if saturation is None else [replace(one, saturation=saturation) for one in frames]
 
 
-def _check_size(size: int, shape: Shape) -> None:
-    """Refuse an ePSF that is too small for a star, or leaves the image no sky."""
-    if not _LEAST_SIZE <= check_odd_size('size', size) < max(shape):
-        raise ValueError(
-            f'size must be at least {_LEAST_SIZE} and less than the side of the image, '
-            f'{max(shape)}, but is {size}. Leave it out to have it chosen.'
-        )
-
-
-def _stack_stars(
-    frames: Sequence[Image], grid: tuple[int, int], size: int | None
-) -> tuple[list[Stack], Counter[str]]:
-    """Find, choose and stack the stars that the frames share."""
-    if size is not None:
-        _check_size(size, common_shape(frames))
-    catalogs = detect(frames, grid)
-    diagnosis.check_alignment(frames, catalogs)
-    stars, rejected = select_stars(frames, catalogs)
-    if not len(stars[0]):
-        raise diagnosis.no_star_error(frames, rejected)
-    radii = choose_radii(stars, size)
-    most = max(_MOST_STARS, _MOST_STARS_IN_CELL * grid[0] * grid[1])
-    most = min(most, max(_MOST_CUTOUT_PIXELS // (2 * radii.cutout + 1) ** 2, 1))
-    chosen = _brightest_in_cells(stars[0], common_shape(frames), grid, most)
-    stacks, dropped = make_stacks(frames, [sources[chosen] for sources in stars], radii)
-    rejected += dropped + Counter({'not needed': len(stars[0]) - len(chosen)})
-    if not stacks:
-        raise diagnosis.no_star_error(frames, rejected)
-    diagnosis.warn_of_doubtful_stars(stacks, rejected)
-    return stacks, rejected
-
-
-def _brightest_in_cells(
-    stars: Sources, shape: Shape, grid: tuple[int, int], most: int
-) -> NDArray[np.intp]:
-    """Return up to ``most`` rows of a catalogue sorted by flux, taken from the cells in turn."""
-    cells = cell_numbers(stars['position'], shape, grid)
-    rank = np.empty(len(cells), int)
-    for cell in np.unique(cells):
-        rank[cells == cell] = np.arange(np.count_nonzero(cells == cell))
-    return np.sort(np.argsort(rank, kind='stable')[:most])
+def _build(
+    images: Sequence[Image], size: int | None, stars: Any, grid: tuple[int, int] | None
+) -> tuple[Any, ...]:
+    """Build the PSFs of registered images, and warn of the doubts about them."""
+    check_size(size, common_shape(images))
+    positions = None if stars is None else star_positions(stars, images[0])
+    cells = grid or (1, 1)
+    catalogs = detect(images, cells)
+    for image, sources in zip(images[1:], catalogs[1:], strict=True):
+        offset = catalog_offset(catalogs[0], sources)
+        if offset is not None and offset > 1.1 * MAX_OFFSET:  # room for the offset's own error
+            found = 'do not match them at all' if np.isinf(offset) else f'are {offset:.1f} px away'
+            raise ValueError(
+                f'The stars of {image.name} must lie within {MAX_OFFSET:g} px of those of '
+                f'{images[0].name}, but {found}. Align the images first (--align on the command '
+                'line), or call build_epsf on each.'
+            )
+    sample = collect_stars(images, catalogs, size=size, stars=positions, grid=cells)
+    for doubt in sample.doubts(grid):
+        warn(doubt.message, PSFWarning)
+    return tuple(sample.psfs(grid))

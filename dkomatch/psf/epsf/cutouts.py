@@ -1,228 +1,258 @@
-"""Fit the stars of one image with their own mean, and clear them of sky and neighbours."""
+"""Fit the stars of one image with their own mean, and clear them of sky and neighbors."""
+
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from dkomatch.core.moments import FWHM_PER_SIGMA
-from dkomatch.core.stamps import offsets as pixel_offsets
+from dkomatch.core.stamps import middle, odd_above
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-from dkomatch.psf.epsf.interpolation import Profile, shift, squared_radius
-from dkomatch.psf.epsf.intruders import against_itself, against_others, find_intruders
-from dkomatch.psf.epsf.photons import photon_variance
-from dkomatch.psf.epsf.sky import fit_sky, noise_correlation
-from dkomatch.sources.detection import Sources, read_boxes
-from dkomatch.sources.selection import typical_covariance
-from dkomatch.sources.surfaces import effective_count, penalty, polynomial_terms, smoother
+from dkomatch.psf.epsf.moffat import Moffat, fit_moffat
+from dkomatch.sources.detection import (
+    SIGMA_PER_MAD,
+    Sources,
+    read_boxes,
+    row_medians,
+    squared_radius,
+)
+from dkomatch.sources.selection import field_terms, regression, typical_covariance
 
-_ROUNDS = 3
-# The radius of a star's core, in σ.
-_CORE_RADIUS = 3.5
-# The least summed variance of the core's two axes, which gives it the 3 x 3 pixels of any star.
-_LEAST_CORE_VARIANCE = 0.75
-# No star counts as better than this relative error, so that the brightest share the weight.
-_LEAST_STAR_ERROR = 0.01
-# While the stars are judged, the weights are more even, so that the majority decides.
-_JUDGING_ERROR = 0.05
-# The area whose noise ends up in the ePSF, in noise-equivalent areas.
-_NOISY_AREAS = 8
-# A star is dropped if its misfit passes all three: a floor, a multiple of the median, the noise.
-_MISFIT_FLOOR = 0.04
-_MISFIT_RATIO = 3.0
-_MISFIT_SIGMA = 1.5
-# Without noise, the model's own errors, below this share of its peak, would pass for intruders.
-_FAINTEST_INTRUDER = 1e-4
-_LEAST_SKY_PIXELS = 30
-_SKY_CLIP = 3.0
-# The noise of a pixel, over the flux of the star, that single precision leaves.
-_LEAST_NOISE = 1e-7
-_MOST_MISSING = 0.3
-# A PSF of at least this σ, in pixels, has no structure from one pixel to the next.
-_SMOOTH_SIGMA = 1.2
-_RIDGE = 1e-3
-# In pixels, or as a share of the flux.
-_SLOPE_STEP = 0.1
-_LARGEST_STEP = 0.5
+#: The radius of a star's core, in σ.
+CORE_RADIUS = 3.5
+#: From this many stars on, the others can outvote one.
+MAJORITY = 3
+
+
+def shift(stamps: FloatArray, offsets: FloatArray, order: int = 5) -> FloatArray:
+    """Move each square stamp by its ``(x, y)`` offset, by Lanczos interpolation of that order."""
+    side = stamps.shape[-1]
+    distance = np.arange(1 - side, side) - offsets[..., np.newaxis]
+    taps = np.sinc(distance) * np.sinc(distance / order) * (np.abs(distance) < order)
+    taps = (taps / taps.sum(axis=-1, keepdims=True)).astype(stamps.dtype)
+    lag = np.subtract.outer(np.arange(side), np.arange(side)) + side - 1
+    return np.take(taps[:, 1], lag, axis=1) @ stamps @ np.take(taps[:, 0], lag.T, axis=1)
+
+
+def effective_count(weights: FloatArray) -> float:
+    """Return the number of equal weights that are worth as much as these."""
+    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 class Cutouts:
-    """The stars of one image, each at unit flux, with the model that they share."""
+    """
+    The stars of one image, each at unit flux, with the model that they share.
 
-    def __init__(self, frame: Image, stars: Sources, radius: int, half: int) -> None:
-        self.frame, self.side = frame, 2 * half + 1
+    The model is a Moffat profile, which can be drawn exactly at any offset, plus the mean of what
+    the stars leave of it. Only that small rest is interpolated, so undersampled stars do not ring.
+
+    Parameters
+    ----------
+    image : Image
+    stars : Sources
+    half : int
+        A cutout has ``2 * half + 1`` pixels a side.
+    reasons : ndarray of str
+        Why each star is left out, or ''. The images share it, and it is changed in place.
+    """
+
+    def __init__(self, image: Image, stars: Sources, half: int, reasons: Any) -> None:
+        self.image, self.reasons = image, reasons
         self.covariance = typical_covariance(stars)
-        self.centres = np.round(stars['position'])
-        self.offsets = stars['position'] - self.centres
+        self.centers = np.round(stars['position'])
+        self.offsets = stars['position'] - self.centers
         self.fluxes = stars['flux'].copy()
-        self.reasons = np.full(len(stars), '', dtype=object)
-        #: The variance that a unit of flux brings with it.
-        self.photon_variance = 0.0
+        self.axis = np.arange(-half, half + 1, dtype=np.float32)
+        # Any star has 3 x 3 pixels.
+        wide_enough = self.covariance * max(1, 0.75 / self.covariance.trace())
+        self.radius = np.sqrt(squared_radius(wide_enough, np.zeros((1, 2)), self.axis)[0])
+        self.core = self.radius < CORE_RADIUS
+
+        raw = np.stack(read_boxes(image, [Box.around(x, y, half) for x, y in self.centers]))
+        self.valid = np.isfinite(raw)
+        self.data = np.where(self.valid, (raw.T - stars['sky']).T, 0) / _per_star(self.fluxes)
+        self.data = self.data.astype(np.float32)
+        #: False on bad pixels, and on those that belong to something else.
+        self.good = self.valid.copy()
+        self.profile = Moffat.like_gaussian(self.covariance)
+        self.model = self._draw(self.offsets)
+        # Where most pixels hold no photon, their median deviation is 0. Half the noise of the
+        # detection, which is 0.27 of a pixel's, is then the least.
+        height = 1 / (2 * np.pi * np.sqrt(np.linalg.det(stars['covariance'])))
+        self._least_noise = height * np.maximum(0.5 / 0.27 / stars['snr'], 1e-4)
+        #: The noise of a pixel in each cutout, and the white noise that is as large in wide sums.
+        self.noise = self.wide_noise = np.zeros(len(stars))
+        #: A star's photons add this over its flux to its squared relative error.
+        self.photon_noise = 0.0
         #: The typical mismatch of a star with the model, beyond its noise.
         self.scatter = 0.0
-
-        self.sky_zone = np.hypot(*pixel_offsets((self.side, self.side))) > radius
-        wide_enough = self.covariance * max(1, _LEAST_CORE_VARIANCE / self.covariance.trace())
-        self.core = squared_radius(wide_enough, np.zeros((1, 2)), self.side)[0] < _CORE_RADIUS**2
-        raw = np.stack(read_boxes(frame, [Box.around(x, y, half) for x, y in self.centres]))
-        self.valid = np.isfinite(raw)
-        sky, self.sky_noise = fit_sky(raw, self.sky_zone)
-        self.data = (np.nan_to_num(raw - sky) / _planes(self.fluxes)).astype(np.float32)
-        self.sky_noise = np.maximum(self.sky_noise, _LEAST_NOISE * self.fluxes)
-        self.good = self.valid.copy()
-        self.correlation = self._noise_correlation()
-        self.profile = Profile.fit(self.data, self.valid, self.offsets, self.covariance)
-        self.model = self.profile.draw(self.offsets, self.side)
-        # Each star's weight in the model, the share of its own error that its residual shows, and
-        # the share of every star's variance in that residual.
-        self._weights: FloatArray = np.empty(0)
-        self._visible: FloatArray = np.empty(0)
-        self._noise_mixing: FloatArray = np.empty((0, 0))
 
     @property
     def positions(self) -> FloatArray:
         """The ``(x, y)`` of each star."""
-        return self.centres + self.offsets
+        return self.centers + self.offsets
 
-    def relative_variance(self, floor: float = _LEAST_STAR_ERROR) -> FloatArray:
-        """Return each star's squared noise over its squared norm."""
+    def relative_variance(self, floor: float) -> FloatArray:
+        """Return each star's squared relative error, in which ``floor`` is the least error."""
         area = 4 * np.pi * np.sqrt(np.linalg.det(self.covariance))
-        sky = _NOISY_AREAS * (area * self.sky_noise / self.fluxes) ** 2
-        return sky + area * self.photon_variance / self.fluxes + floor**2
+        # The noise of about eight noise-equivalent areas ends up in the ePSF.
+        return 8 * (area * self.wide_noise) ** 2 + self.photon_noise / self.fluxes + floor**2
 
-    def refine(self) -> None:
-        """Improve the model, the masks, the skies, the fluxes and the centres in turn."""
-        self._reject('bad pixels', self._missing_share() > _MOST_MISSING)
-        self._reject('edge', ~self._has_sky(self.valid))
-        if not np.any(self.reasons == ''):
-            return
-        for step in range(_ROUNDS):
-            self._stack(_JUDGING_ERROR)
-            self._fit_stars()
-            # At first an intruder in one star still darkens the residuals of all others.
-            self._mask_intruders(dark=step == _ROUNDS - 1)
+    def fit(self, rounds: int = 3) -> None:
+        """Improve the skies, the model, the fluxes, the centers and the masks in turn."""
+        power = np.square(self.model)
+        self._reject('bad pixels', (power * ~self.valid).sum((1, 2)) > 0.3 * power.sum((1, 2)))
+        for _ in range(2):
             self._level_sky()
-            self._measure_photon_noise()
-            self._reject_misfits()
-        self._stack(_LEAST_STAR_ERROR)
+        for step in range(rounds):
+            if step < 2:
+                self._fit_profile()
+            leverage = self._fit_model(robust=step == 0)
+            self._fit_stars()
+            self._mask_outliers()
+            self._level_sky()
+            if step:
+                self._reject_misfits(leverage)
+        self._fit_model(robust=False)
 
     def registered(self, positions: FloatArray) -> FloatArray:
-        """Return the stars on pixels centred at ``positions``, with the model in their gaps."""
-        rest = self._filled() - self.profile.draw(self.offsets, self.side)
-        moved = shift(rest, self.centres - positions)
-        return moved + self.profile.draw(self.positions - positions, self.side)
+        """Return the stars on pixels centered at ``positions``, with the model in their gaps."""
+        rest = np.where(self.good, self.data, self.model) - self._draw(self.offsets)
+        return shift(rest, self.centers - positions) + self._draw(self.positions - positions)
 
-    def _filled(self) -> FloatArray:
-        return np.where(self.good, self.data, self.model)
+    def _draw(self, offsets: FloatArray) -> FloatArray:
+        x, y = _per_star(offsets.T.astype(np.float32))
+        return self.profile(self.axis - x, self.axis[:, np.newaxis] - y)
 
     def _reject(self, reason: str, where: BoolArray) -> None:
-        self.reasons[(self.reasons == '') & where] = reason
+        """Leave out stars, unless none would remain."""
+        if np.any((self.reasons == '') & ~where):
+            self.reasons[(self.reasons == '') & where] = reason
 
-    def _noise_correlation(self) -> float:
-        deviates = self.data * _planes(self.fluxes / self.sky_noise).astype(np.float32)
-        return noise_correlation(deviates, self.good & self.sky_zone & (abs(deviates) < _SKY_CLIP))
+    def _spread(self, residual: FloatArray, box: int = 1) -> FloatArray:
+        """Return, for each cutout, the robust σ of its means over boxes outside the core."""
+        means = residual if box == 1 else _box_mean(residual * self.good, box)
+        sample = np.where(self.good[:, ::2, ::2] & ~self.core[::2, ::2], means[:, ::2, ::2], np.nan)
+        sample = sample.reshape(len(residual), -1)
+        deviation = row_medians(np.abs(sample - row_medians(sample)[:, np.newaxis]))
+        return np.fmax(SIGMA_PER_MAD * deviation, self._least_noise / box)
 
-    def _has_sky(self, usable: BoolArray) -> BoolArray:
-        return np.count_nonzero(usable[:, self.sky_zone], axis=1) >= _LEAST_SKY_PIXELS
+    def _level_sky(self) -> None:
+        """Subtract a plane that is fitted outside the core, and measure the noise about it."""
+        residual = self.data - self.model
+        self.noise = self._spread(residual)
+        planes = np.array(np.broadcast_arrays(np.float32(1), self.axis, self.axis[:, np.newaxis]))
+        planes = planes.reshape(3, -1)
+        # Huber weights, and little weight where an error of the model would pass for sky.
+        noise = _per_star(self.noise).astype(np.float32)
+        weights = (self.good & ~self.core) * noise / np.maximum(abs(residual), 3 * noise)
+        weights /= 1 + np.square(0.1 * self.model / np.maximum(noise, 1e-3 * self.model.max()))
+        weighted = weights.reshape(len(weights), 1, -1) * planes
+        sky = np.linalg.pinv(weighted @ planes.T) @ (weighted @ residual.reshape(len(noise), -1, 1))
+        self.data -= (sky[..., 0] @ planes).reshape(residual.shape)
+        residual = self.data - self.model
+        # Boxes of 3 x 3 pixels also show correlated noise and unresolved stars.
+        self.noise = self._spread(residual)
+        self.wide_noise = np.maximum(3 * self._spread(residual, 3), self.noise)
 
-    def _missing_share(self) -> FloatArray:
-        """Return the share of each star's information that lies on bad pixels."""
-        power = np.square(self.model)
-        return (power * ~self.valid).sum(axis=(1, 2)) / power.sum(axis=(1, 2))
+    def _fit_profile(self) -> None:
+        """Fit the Moffat profile to the pixels of the best stars, each at its own phase."""
+        rows = np.flatnonzero(self.reasons == '')
+        rows = rows[np.argsort(self.wide_noise[rows])]
+        near = self.radius < 2 * CORE_RADIUS
+        rows = rows[: max(4000 // near.sum(), MAJORITY)]
+        star, row, column = np.nonzero(self.good[rows] & near)
+        star = rows[star]
+        points = self.axis[np.array([column, row])] - self.offsets[star].T
+        values, variance = self.data[star, row, column], self.wide_noise[star] ** 2
+        start = Moffat.like_gaussian(self.covariance)
+        profile = fit_moffat(start, points, values, variance, curved=len(rows) < MAJORITY).profile
+        self.offsets += profile.x, profile.y
+        self.profile = profile._replace(x=0.0, y=0.0)
 
-    def _stack(self, floor: float) -> None:
-        """Model every pixel of the stars as a polynomial in their place in the field."""
-        weights = (self.reasons == '') / self.relative_variance(floor)
-        weights = self._weights = weights / weights.sum()
-        terms = polynomial_terms(self.positions, self.frame.shape, effective_count(weights))
-        count, size = terms.shape
-        smooth = self.profile.draw(self.offsets, self.side)
-        rest = shift(self._filled() - smooth, -self.offsets).reshape(count, -1)
-        # A pixel that no star shows keeps the value that the model has.
-        pixel_weights = weights[:, np.newaxis] * (self.good.reshape(count, -1) + np.float32(1e-6))
-        products = (terms[:, :, np.newaxis] * terms[:, np.newaxis]).reshape(count, -1)
-        normal = (pixel_weights.T @ products).reshape(-1, size, size)
-        normal += normal[:, :1, :1] * penalty(size, _RIDGE)
-        planes = np.linalg.solve(normal, ((pixel_weights * rest).T @ terms)[..., np.newaxis])
-        fitted = (terms @ planes[..., 0].T).astype(np.float32).reshape(smooth.shape)
+    def _fit_model(self, *, robust: bool) -> FloatArray:
+        """Add to the profile what the stars agree on, and return each one's leverage on that."""
+        kept, smooth = self.reasons == '', self._draw(self.offsets)
+        filled = np.where(self.good, self.data, smooth if robust else self.model)
+        rest = shift(filled - smooth, -self.offsets)
+        # The weights are fairly even, so that the majority decides.
+        weights = kept / self.relative_variance(0.05)
+        weights /= weights.sum()
+        common, leverage = np.tensordot(weights.astype(np.float32), rest, 1), weights
+        if kept.sum() < MAJORITY:
+            # A companion lies on one side, so keep what the star shows on both.
+            common = np.median([common, common[::-1, ::-1], 0 * common], axis=0) * self.core
+        elif robust:
+            common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
+        fitted = np.repeat(common[np.newaxis], len(rest), axis=0)
+        if kept.sum() >= MAJORITY and not robust:
+            terms = field_terms(self.positions, self.image.shape, effective_count(weights))
+            solver = regression(terms, weights)
+            fitted[:, self.core] = terms @ (solver @ rest[:, self.core])
+            leverage = np.sum(terms * solver.T, axis=1)
         self.model = smooth + shift(fitted, self.offsets)
-        # A star is part of its own model, which hides part of its noise and of its faults.
-        leftover = np.eye(count) - terms @ smoother(terms, weights, _RIDGE)
-        self._visible, self._noise_mixing = leftover.diagonal().copy(), np.square(leftover)
+        return leverage
 
     def _fit_stars(self) -> None:
-        """Take one least-squares step in each star's flux and centre."""
-        step = np.broadcast_to(_SLOPE_STEP / 2 * np.eye(2)[:, np.newaxis], (2, len(self.data), 2))
-        slopes = [(shift(self.model, one) - shift(self.model, -one)) / _SLOPE_STEP for one in step]
-        terms = np.stack([term[:, self.core] for term in (self.model, *slopes)], 1).astype(float)
+        """Take one least-squares step in each star's flux and center."""
+        reach = int(np.abs(self.axis[self.core.any(axis=0) | self.core.any(axis=1)]).max())
+        shape = (min(2 * reach + 7, len(self.axis)),) * 2
+        model, core = middle(self.model, shape), middle(self.core, shape)
+        steps = 0.05 * np.eye(2)[:, np.newaxis]
+        slopes = [(shift(model, step) - shift(model, -step)) / 0.1 for step in steps]
+        terms = np.stack([term[:, core] for term in (model, *slopes)], 1).astype(float)
         seen = terms * self.good[:, np.newaxis, self.core]
-        residuals = (self.data - self.model)[:, self.core, np.newaxis]
-        change = (np.linalg.pinv(seen @ terms.transpose(0, 2, 1)) @ seen @ residuals)[..., 0]
-        change = change.clip(-_LARGEST_STEP, _LARGEST_STEP).astype(np.float32)
+        residuals = (self.data[:, self.core] - model[:, core])[..., np.newaxis]
+        change = (np.linalg.pinv(seen @ terms.swapaxes(1, 2)) @ (seen @ residuals))[..., 0]
+        change = change.clip(-0.5, 0.5).astype(np.float32)
         scale = 1 + change[:, 0]
         moves = change[:, 1:] / scale[:, np.newaxis]
         self.fluxes *= scale
-        self.data /= _planes(scale)
+        self.data /= _per_star(scale)
         self.offsets += moves
-        self.model = (
-            self.model + _planes(moves[:, 0]) * slopes[0] + _planes(moves[:, 1]) * slopes[1]
-        )
+        model += _per_star(moves[:, 0]) * slopes[0] + _per_star(moves[:, 1]) * slopes[1]
 
-    def _mask_intruders(self, *, dark: bool) -> None:
-        """Mask, outside the core, what a star shows and the others do not."""
-        least = _FAINTEST_INTRUDER * self.model.max()
-        noise = np.maximum(self.sky_noise / self.fluxes, least).astype(np.float32)
-        variances = self.correlation * _planes(noise) ** 2
-        if np.count_nonzero(self._weights) > 1:
-            weights = _planes(self._weights).astype(np.float32) * self.good
-            compared = against_others(self.data - self.model, self.model, weights, variances)
-        else:
-            compared, dark = against_itself(self.data, self.offsets, variances), False
-        residuals, variance, tolerance = compared
+    def _mask_outliers(self) -> None:
+        """Mask the patches that depart from the model by 4 σ plus 30% of it."""
+        # Among many stars, one with a spoiled core is better left out than patched.
+        is_few = np.count_nonzero(self.reasons == '') < MAJORITY
+        protected = self.radius < CORE_RADIUS / 2 if is_few else self.core
         fwhm = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance)[0])
-        residuals = residuals * (self.valid & ~self.core)
-        intruders = find_intruders(residuals, variance, tolerance, fwhm, dark=dark)
-        self.good = self.valid & (self.core | ~intruders)
+        residual = (self.data - self.model) * ~protected
+        excess = np.sign(residual) * (np.abs(residual) - 0.3 * np.abs(self.model)).clip(0)
+        self.good = self.valid.copy()
+        # The wide box finds faint neighbors, and the wings of those that the small one has masked.
+        for box in (3, odd_above(max(1.5 * fwhm, 5))):
+            noise = self._spread(residual, box)
+            found = np.abs(_box_mean(excess * self.good, box)) > 4 * _per_star(noise)
+            self.good &= protected | (_box_mean(found.astype(np.float32), 3) < 0.1)
 
-    def _level_sky(self) -> None:
-        """Measure the sky and its noise again, without the intruders."""
-        rows = self._has_sky(self.good)
-        sky, noise = fit_sky(np.where(self.good, self.data, np.nan)[rows], self.sky_zone)
-        self.data[rows] -= sky
-        self.sky_noise[rows] = self.fluxes[rows] * np.maximum(noise, _LEAST_NOISE)
-        self.correlation = self._noise_correlation()
-
-    def _reject_misfits(self) -> None:
-        """Drop the stars whose cores differ from the model far more than the others' do."""
+    def _reject_misfits(self, leverage: FloatArray) -> None:
+        """Drop the stars whose cores differ from the model three times as much as is usual."""
         kept = self.reasons == ''
-        if np.count_nonzero(kept) < 3:
+        if kept.sum() < MAJORITY:
             return
         power = np.square(self.model[:, self.core]).sum(axis=1)
-        residual = np.square((self._filled() - self.model)[:, self.core]).sum(axis=1) / power
-        photons = self.photon_variance * self._noise_mixing @ (1 / self.fluxes)
-        sky = self._noise_mixing @ (self.sky_noise / self.fluxes) ** 2
-        noise = (sky * self.core.sum() + photons) / power
-        misfit = np.sqrt((residual - noise).clip(0)) / self._visible.clip(0.1)
-        self.scatter = float(np.median(misfit[kept]))
-        limit = max(_MISFIT_FLOOR, _MISFIT_RATIO * self.scatter)
-        self._reject('galaxy or blend', (misfit > limit) & (residual > _MISFIT_SIGMA**2 * noise))
-
-    def _measure_photon_noise(self) -> None:
-        """Find how noise grows with light."""
-        kept = self.reasons == ''
-        model, mixing = self.model, self._noise_mixing
-        if np.count_nonzero(kept) == 1:
-            if np.linalg.eigvalsh(self.covariance)[0] < _SMOOTH_SIGMA**2:
-                return
-            model, mixing = self.profile.draw(self.offsets, self.side), np.eye(len(kept))
-        self.photon_variance = photon_variance(
-            np.where(self.good, self.data - model, 0)[kept],
-            (self.model * self.core)[kept],
-            self.sky_zone,
-            sky=mixing[kept] @ (self.sky_noise / self.fluxes) ** 2,
-            photons=mixing[kept] @ (1 / self.fluxes),
-        )
+        residual = np.square((self.good * (self.data - self.model))[:, self.core]).sum(axis=1)
+        # A star is part of its own model, which hides part of its noise and of its faults.
+        visible = (1 - leverage).clip(0.1)
+        noise = self.noise**2 * self.core.sum() / power
+        noise = noise + np.average(noise, weights=leverage.clip(0) ** 2) * leverage / visible
+        misfit = residual / power / visible**2 - noise
+        self.scatter = float(np.sqrt(np.median(misfit[kept]).clip(0)))
+        self.photon_noise = float(np.median((misfit * self.fluxes)[kept]).clip(0))
+        usual = np.maximum(self.scatter**2, self.photon_noise / self.fluxes)
+        self._reject('galaxy or blend', misfit > np.maximum(9 * usual + noise, 0.04**2))
 
 
-def _planes(values: FloatArray) -> FloatArray:
-    """Give one number a star the axes of a stamp."""
-    return values[:, np.newaxis, np.newaxis]
+def _per_star(values: FloatArray) -> FloatArray:
+    """Broadcast one value per star over its stamp."""
+    return values[..., np.newaxis, np.newaxis]
+
+
+def _box_mean(stamps: FloatArray, box: int) -> FloatArray:
+    """Return the mean over a square box about each pixel of square stamps."""
+    mean = ndimage.uniform_filter1d(np.eye(stamps.shape[-1], dtype=np.float32), box, axis=0)
+    return mean @ stamps @ mean.T

@@ -162,7 +162,7 @@ def test_equal_stars_on_whole_pixels_are_not_taken_for_saturated():
 
 def test_more_rounds_are_never_worse(monkeypatch, plain):
     for rounds in (6, 20):
-        monkeypatch.setattr(cutouts, '_ROUNDS', rounds)
+        monkeypatch.setattr(cutouts.Cutouts.fit, '__defaults__', (rounds,))
         assert error(build_epsf(IMAGE)) < 1.03 * error(plain)
 
 
