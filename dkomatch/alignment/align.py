@@ -5,8 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import NDData
 
 from dkomatch.alignment.correlation import Shift, find_shift
 from dkomatch.alignment.pixel_map import SAME_POSITION, PixelMap, is_inside
@@ -17,8 +15,8 @@ from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
-from dkomatch.io.cards import WCS_KEYWORDS, Cards
-from dkomatch.io.containers import as_image, as_type_of
+from dkomatch.io.containers import as_image
+from dkomatch.io.resampled import as_resampled_type
 from dkomatch.sources.crossmatch import MAX_OFFSET, CrossMatch, catalog_offset, cross_match
 from dkomatch.sources.detection import BRIGHT_SNR, SMOOTHING, Sources, detect
 from dkomatch.sources.transform import MODELS, Transform
@@ -249,20 +247,8 @@ def _describe(found: CrossMatch) -> str:
 
 def _resampled(image: Any, plan: Resampling) -> Any:
     """Return a resampled image in the type of the original."""
-    frame = plan.run()
-    result = as_type_of(image, convolved(frame, identity()).load())
-    if isinstance(result, NDData):
-        # The WCS of a plain NDData can only be given to its constructor.
-        has_header = isinstance(result.meta, fits.Header)
-        cards = Cards.of(frame.header).without(WCS_KEYWORDS)
-        return type(result)(
-            result.data,
-            mask=result.mask,
-            uncertainty=result.uncertainty,
-            unit=result.unit,
-            wcs=None if frame.wcs is None else frame.wcs.deepcopy(),
-            meta=cards.to_header() if has_header else result.meta,
-        )
-    if hasattr(result, 'header'):
-        result.header = plan.new_cards(Cards.of(result.header)).to_header()
-    return result
+    # The identity gives each pixel the variance of the resampled noise.
+    frame = convolved(plan.run(), identity())
+    return as_resampled_type(
+        image, frame, plan.new_cards, lambda bits: plan.flags(bits.__getitem__, frame.box)
+    )

@@ -201,13 +201,6 @@ class PSF:
         matrix = rotation_matrix(checks.check_rotation('rotation', rotation))
         return stamp_of(self, scale, self.name or 'The PSF', matrix).array
 
-    @property
-    def _path(self) -> Path | None:
-        return self._provenance.path
-
-    def _stamp(self, scale: u.Quantity | None, name: str) -> Stamp:
-        return stamp_of(self, scale, name)
-
     def _settle_center(self, center: Any) -> tuple[float, float]:
         """Check the center that was given, or find one and note it."""
         ny, nx = self.data.shape

@@ -219,3 +219,16 @@ def test_bands_that_share_no_star_rest_on_their_wcs():
         ('a and b share no star: their registration rests on the WCS.',),
     )
     assert align_images(*bands)[0] is bands[1]
+
+
+def test_an_integer_mask_and_flags_move_with_their_pixels():
+    bits = np.zeros(SHAPE, 'u2')
+    bits[50, 60] = 12
+    options = {'wcs': make_wcs(offset=(-5, 0)), 'unit': 'adu'}
+    masked = NDData(np.ones(SHAPE), mask=bits, **options)
+    flagged = CCDData(np.ones(SHAPE), flags=bits, **options)
+    masked, flagged = align_images(REFERENCE, masked, flagged)
+    expected = np.roll(bits, 5, axis=1)
+    assert_array_equal(flagged.flags, expected)
+    expected[:, :5] = 1
+    assert_array_equal(masked.mask, expected)
