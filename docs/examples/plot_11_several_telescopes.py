@@ -46,7 +46,7 @@ print(result.summary())
 figure, axes = plt.subplots(2, 3, figsize=(8.5, 5.8), layout='constrained')
 for row, label, bands in zip(axes, ['observed', 'matched'], [observed, matched], strict=True):
     for panel, (band, image) in zip(row, bands.items(), strict=True):
-        norm = simple_norm(image.data, 'asinh', vmin=0, max_percent=99.9, asinh_a=0.03)
+        norm = simple_norm(image.data, 'asinh', vmin=0, vmax=np.nanmax(image.data), asinh_a=0.02)
         panel.imshow(image.data, origin='lower', norm=norm, cmap='magma')
         panel.set(title=f'{band}, {label}', xticks=[], yticks=[])
 plt.show()
@@ -93,7 +93,7 @@ table.pprint()
 # Colours
 # -------
 # The galaxy has one colour throughout. As observed, its centre seems too bright in the sharpest
-# band. After matching, every aperture gives the true flux ratio within its error.
+# band. After matching, every aperture gives the true flux ratio, to about its error.
 
 radii = np.arange(4, 31, 2)
 apertures = [SkyCircularAperture(galaxy, radius * u.arcsec) for radius in radii]
