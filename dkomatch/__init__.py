@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from dkomatch.workflows.batch.run import match_batch
     from dkomatch.workflows.kernels import write_kernels
     from dkomatch.workflows.match import MatchResult, match_files
+    from dkomatch.workflows.refine import refine_psfs
     from dkomatch.workflows.subtract import SubtractionResult, subtract, subtract_files
 
 # A module is imported when one of its names is first used, so that the command starts at once.
@@ -67,6 +68,7 @@ _NAMES = {
     'workflows.batch.run': ('match_batch',),
     'workflows.kernels': ('write_kernels',),
     'workflows.match': ('MatchResult', 'match_files'),
+    'workflows.refine': ('refine_psfs',),
     'workflows.subtract': ('SubtractionResult', 'subtract', 'subtract_files'),
 }
 
@@ -107,6 +109,7 @@ __all__ = [
     'read_matcher',
     'read_psf',
     'read_psf_field',
+    'refine_psfs',
     'subtract',
     'subtract_files',
     'write_kernels',

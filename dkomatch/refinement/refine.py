@@ -1,0 +1,242 @@
+"""Refine the PSFs of any number of images against the deepest."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.spatial import KDTree
+
+from dkomatch.core.fwhm import measure_fwhm
+from dkomatch.core.stamps import odd_above, resize
+from dkomatch.core.types import FloatArray
+from dkomatch.image.image import Image
+from dkomatch.psf.field import FunctionField, PSFField, central_psf
+from dkomatch.psf.model import PSF, MeasuredPSF
+from dkomatch.refinement.basis import position_terms
+from dkomatch.refinement.choice import COLOR_SCATTER, PairFit, Start, fit_pair
+from dkomatch.refinement.photometry import Photometry
+from dkomatch.refinement.pixel_fit import StampField, constant_field, spectrum
+from dkomatch.sources.detection import Sources
+from dkomatch.sources.selection import saturation_level
+
+
+class Candidate(NamedTuple):
+    """A PSF for each image, on its pixels, from which a fit may start."""
+
+    #: What the notes call them, such as 'the ePSFs'.
+    label: str
+    psfs: Sequence[PSF | PSFField]
+    #: The weight of each star in the PSFs, if they are a mean of the stars' pixels.
+    star_weights: FloatArray | None = None
+    #: Whether the PSFs are models, which have no noise from pixel to pixel.
+    is_smooth: bool = False
+
+
+class Refinement(NamedTuple):
+    """What `refine` returns."""
+
+    psfs: list[PSF | PSFField]
+    #: Of each image, in the units of the first; None unless all could be compared.
+    photometry: list[Photometry] | None
+    notes: list[str]
+    #: The images that showed too little of one scene with the reference to be fitted.
+    skipped: list[int]
+
+
+def refine(
+    images: Sequence[Image],
+    catalogs: Sequence[Sources],
+    candidates: Sequence[Candidate],
+    stars: FloatArray,
+    *,
+    fixed: Collection[int] = (),
+    may_vary: bool = True,
+    size: int | None = None,
+) -> Refinement:
+    """
+    Fit the PSFs of images to their pixels, each against the deepest.
+
+    Parameters
+    ----------
+    images : sequence of Image
+        Two or more, on one pixel grid.
+    catalogs : sequence of Sources
+        The sources of each.
+    candidates : sequence of Candidate
+        The starts, the smoothest first. An image that cannot be fitted keeps the last.
+    stars : ndarray
+        The 0-based ``(x, y)`` of the point sources that all images show, brightest first.
+    fixed : collection of int, optional
+        The images whose PSFs must stay as they are. The deepest of them is then the reference.
+    may_vary : bool, optional
+        Whether a correction may vary over the frame.
+    size : int, optional
+        The odd side of the PSFs. By default that of the starts, and at least 8 FWHM.
+    """
+    reference = _deepest(catalogs, fixed or range(len(images)), stars)
+    sources = catalogs[reference]['position'][~catalogs[reference]['spike']]
+    images = [
+        replace(image, saturation=saturation_level(image, one))
+        for image, one in zip(images, catalogs, strict=True)
+    ]
+    fields = [[_as_stamp_field(psf) for psf in one.psfs] for one in candidates]
+    fits: dict[int, PairFit] = {}
+    skipped = []
+    for n in (n for n in range(len(images)) if n != reference and n not in fixed):
+        starts = [
+            Start((psfs[n], psfs[reference]), one.star_weights)
+            for psfs, one in zip(fields, candidates, strict=True)
+        ]
+        pair = images[n], images[reference]
+        fit = fit_pair(pair, starts, stars, sources, may_vary=may_vary)
+        if fit is None:
+            skipped.append(n)
+        else:
+            fits[n] = fit
+    psfs = list(candidates[-1].psfs)
+    notes = [
+        f'{images[n].name} and {images[reference].name}: {_describe(fits.get(n), candidates)}'
+        for n in sorted([*fits, *skipped])
+    ]
+    if not fits:
+        return Refinement(psfs, None, notes, skipped)
+
+    side = size or _stamp_size(fits.values(), images[reference].center)
+    fitted = [*fits, *([] if fixed else [reference])]
+    starts = {fit.start for fit in fits.values()}
+    if len(starts) == 1 and all(_is_unchanged(fit) for fit in fits.values()):
+        for n in fitted:
+            psfs[n] = candidates[min(starts)].psfs[n]
+    else:
+        anchor = fields[-1][reference] if fixed else None
+        joined = lru_cache(64)(partial(_join, list(fits.values()), anchor, side))
+        errors = np.array([_errors(fit, candidates, n, reference, side) for n, fit in fits.items()])
+        noise = [*errors[:, 0], errors[:, 1].min()]
+        varies = any(fit.degree for fit in fits.values()) or any(
+            isinstance(psf, PSFField) for start in starts for psf in candidates[start].psfs
+        )
+        for row, n in enumerate(fitted):
+            at = partial(_measured_psf, joined, row, images[n], noise[row], notes)
+            field = FunctionField(at, name=images[n].name, shape=images[n].shape)
+            psfs[n] = field if varies else central_psf(field)
+
+    photometry = None
+    if len(fits) == len(images) - 1:
+        of_reference = {n: Photometry.of(fit, side) for n, fit in fits.items()}
+        of_reference[reference] = unit = Photometry.identity(images[reference].shape)
+        others = (of_reference[0].then_inverse(of_reference[n]) for n in range(1, len(images)))
+        photometry = [unit, *others]
+    return Refinement(psfs, photometry, notes, skipped)
+
+
+def _deepest(catalogs: Sequence[Sources], among: Collection[int], stars: FloatArray) -> int:
+    """Return the image with the highest signal-to-noise ratio on the stars, or else on all sources."""
+
+    def depth(index: int) -> float:
+        sources = catalogs[index][~catalogs[index]['spike']]
+        if len(sources) and len(stars):
+            return float(np.median(sources['snr'][KDTree(sources['position']).query(stars)[1]]))
+        return float(np.log1p(sources['snr'].clip(min=0)).sum())
+
+    return max(among, key=depth)
+
+
+def _as_stamp_field(psf: PSF | PSFField) -> StampField:
+    if isinstance(psf, PSF):
+        return constant_field(psf.data)
+    return lru_cache(512)(lambda x, y: psf.at(x, y).data)
+
+
+def _is_unchanged(fit: PairFit) -> bool:
+    return fit.degree is None and not fit.restarted
+
+
+def _stamp_size(fits: Collection[PairFit], center: tuple[float, float]) -> int:
+    """Return the side of the largest start, or of 8 FWHM if that is more."""
+    stamps = [start(*center) for fit in fits for start in fit.model.starts]
+    return max(odd_above(max(*one.shape, 8 * measure_fwhm(one))) for one in stamps)
+
+
+def _join(
+    fits: Sequence[PairFit], anchor: StampField | None, side: int, x: float, y: float
+) -> FloatArray:
+    """
+    Return the PSF of each fitted image at a position, and last that of the reference.
+
+    Each fit has its own PSF for the reference. A Wiener filter takes that to their mean, or to the
+    ``anchor``, and the same filter on the other PSF keeps the ratio that was fitted.
+    """
+    pairs = np.array([fit.model.stamps(x, y, side) for fit in fits])
+    pairs /= pairs.sum(axis=(2, 3), keepdims=True)
+    if len(fits) == 1 and anchor is None:
+        return pairs[0]
+    common = pairs[:, 1].mean(axis=0) if anchor is None else resize(anchor(x, y), (side, side))
+    padded = fft.next_fast_len(2 * side, real=True)
+    own, references = spectrum(pairs, padded).swapaxes(0, 1)
+    change = (spectrum(common, padded) - references) * references.conj()
+    own += own * change / (np.abs(references) ** 2 + 1e-4)
+    stamps = fft.fftshift(fft.irfft2(own, (padded, padded)), (-2, -1))
+    return np.concatenate([resize(stamps, (side, side)), [common]])
+
+
+def _measured_psf(
+    joined: StampField, row: int, image: Image, noise: float, notes: list[str], x: float, y: float
+) -> MeasuredPSF:
+    stamp = joined(x, y)[row]
+    return MeasuredPSF(
+        stamp,
+        pixel_scale=image.pixel_scale,
+        oversampling=1,
+        noise=noise,
+        name=image.name,
+        notes=notes,
+    )
+
+
+def _errors(
+    fit: PairFit, candidates: Sequence[Candidate], first: int, second: int, side: int
+) -> FloatArray:
+    """Return the norm of the error of both PSFs: that of the fit, and the noise of the start."""
+    solution, model = fit.solution, fit.model
+    center = (np.array(model.frame_shape[::-1]) - 1) / 2
+    term, column = np.nonzero(solution.fitted)
+    at_center = position_terms(*center, model.frame_shape)[term]
+    derivative = (column == np.arange(solution.fitted.shape[1])[:, np.newaxis]) * at_center
+    variances, axes = np.linalg.eigh(derivative @ solution.covariance @ derivative.T)
+    # Small steps along the principal axes, so that the response is linear.
+    step = 0.1
+    changes = np.vstack([np.zeros(len(axes)), step * (axes * np.sqrt(variances.clip(min=0))).T])
+    stamps = model.stamps(*center, side, changes)
+    stamps /= stamps.sum(axis=(2, 3), keepdims=True)
+    errors = np.sqrt(np.square(stamps[1:] - stamps[0]).sum(axis=(0, 2, 3))) / step
+    start = candidates[fit.start]
+    if start.is_smooth:
+        return errors
+    psfs = [start.psfs[first], start.psfs[second]]
+    psfs = [one if isinstance(one, PSF) else one.at(*center) for one in psfs]
+    return np.hypot(errors, [one.noise or 0 for one in psfs])
+
+
+def _describe(fit: PairFit | None, candidates: Sequence[Candidate]) -> str:
+    """Say what was chosen for a pair of images, and on what evidence."""
+    if fit is None:
+        return f'they show too little of one scene to refine {candidates[-1].label}.'
+    label, is_star = candidates[fit.start].label, fit.pixels.patches.star >= 0
+    stars, others = np.count_nonzero(is_star), np.count_nonzero(~is_star)
+    judges = 'reserved stars' if stars else 'reserved sources'
+    if _is_unchanged(fit):
+        text = f'{judges} chose {label}, without refinement.'
+    else:
+        counts = [(stars, 'star'), (others, 'other source' if stars else 'source')]
+        used = ' and '.join(f'{n} {kind}{"s" if n > 1 else ""}' for n, kind in counts if n)
+        varying = f', by a polynomial of degree {fit.degree} in position' if fit.degree else ''
+        text = f'{judges} chose {label}, refined on the pixels of {used}{varying}.'
+    if fit.weights.scatter > COLOR_SCATTER:
+        text += (
+            f' The flux ratios scatter by {fit.weights.scatter:.0%}, as between two filters, so '
+            'extended light was left out.'
+        )
+    return text
