@@ -119,9 +119,6 @@ def fit_pair(
         own = 0 if start.star_weights is None else start.star_weights[judges.star]
         candidates += _judged(other, unrefined, 2 * own * candidates[1][0])
     scores = [one.sum() for one, _ in candidates]
-        print(
-            '   scores', np.round(scores), len(judges), len(patches), 'scatter', fit.weights.scatter
-        )
     best = int(np.argmin(scores))
     chosen, refined = candidates[best][1], candidates[best | 1][1]
     if not is_star.any() and fit.weights.scatter > COLOR_SCATTER:
@@ -129,8 +126,6 @@ def fit_pair(
     if len(judges) == len(patches):
         return chosen
     return _with_whole_scene(refined, patches, max_degree) or chosen
-
-
 
 
 def _with_whole_scene(fit: PairFit, patches: Patches, max_degree: int) -> PairFit | None:
@@ -147,7 +142,6 @@ def _with_whole_scene(fit: PairFit, patches: Patches, max_degree: int) -> PairFi
     # Noise moves that by twice the root of the χ² between the two predictions.
     change = (with_all - with_stars)[is_star]
     distance = np.einsum('pi,pij,pj', change, free.matrices[is_star, :-1, :-1], change)
-        print('   scene excess', excess, 'distance', distance, 'scatter', scene.weights.scatter)
     is_same = excess <= 4 * np.sqrt(abs(distance)) and scene.weights.scatter <= COLOR_SCATTER
     return scene if is_same else None
 
@@ -203,9 +197,6 @@ def _step(
                 break
             degree, solution, chi2 = degree + 1, finer, chi2 - gain
     model = replace(fit.model, coefficients=solution.coefficients)
-        print(
-            f'   step n={len(tied.terms)} deg {degree} disp {factor:.2f} scatter {weights.scatter:.3f} change {_change(fit.model, model):.4f}'
-        )
     return replace(
         fit,
         model=model,
