@@ -14,6 +14,9 @@ class Conf(ConfigNamespace):
         65, 'Longest side of a kernel of the two least-squares methods, in pixels.'
     )
     max_image_pixels = ConfigItem(2**31, 'Most pixels in an image that is read whole.')
+    max_grid_cells = ConfigItem(10_000, 'Most cells in a grid of PSFs or kernels.')
+    max_cube_planes = ConfigItem(1_000_000, 'Most planes in a cube.')
+    max_chips = ConfigItem(4096, 'Most chips in a file.')
     n_threads = ConfigItem(0, 'Threads for fits and convolutions; 0 takes every available core.')
 
 
@@ -24,7 +27,8 @@ def check_limit(limit: str, value: int, subject: str) -> None:
     """Refuse ``value`` if it is past the item of `conf` called ``limit``."""
     allowed = getattr(conf, limit)
     if value > allowed:
-        unit = 'pixels' if limit == 'max_image_pixels' else 'px a side'
+        counted = limit.rpartition('_')[2]
+        unit = 'px a side' if counted == 'size' else counted
         raise ValueError(
             f'{subject} has {value} {unit}, past the limit of {allowed}. If that is meant, raise '
             f'dkomatch.conf.{limit} (on the command line: --limit {limit}={value}).'

@@ -1,12 +1,15 @@
 """Tables of results."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from astropy.table import Table
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 
-def readable_table(data: Any, **options: Any) -> Table:
+def readable_table(data: Any, **options: Any) -> 'Table':
     """Make a table that prints five digits of its numbers, and keeps them all."""
+    from astropy.table import Table
+
     table = Table(data, **options)
     for column in table.itercols():
         if column.dtype.kind == 'f':

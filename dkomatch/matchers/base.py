@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -10,14 +10,17 @@ from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.settings import check_number
 from dkomatch.core.stamps import identity, stack
 from dkomatch.core.types import FloatArray, PathLike
-from dkomatch.matchers.estimator import Estimator
+from dkomatch.matchers.estimator import Estimator, clone
 from dkomatch.matchers.problem import Problem, Solution, is_round, warn_of_doubts
 from dkomatch.matchers.registry import register
 from dkomatch.matchers.results import FittedResults
 from dkomatch.matchers.round_target import with_round_target
 from dkomatch.matchers.storage import write_matcher
 
+# The negative weight that jwst_kernels rates as aggressive.
 _AGGRESSIVE_WEIGHT = 1
+
+_Matcher = TypeVar('_Matcher', bound='BasePSFMatcher')
 
 
 @dataclass(kw_only=True, eq=False)
@@ -50,12 +53,8 @@ class BasePSFMatcher(Estimator, FittedResults):
     tolerance: float = 0.01
 
     _name: ClassVar[str | None] = None
-    #: False for a matcher that wraps another, which ``--method`` and `compare` do not offer.
-    _is_method: ClassVar[bool] = True
     _takes_many_psfs: ClassVar[bool] = True
     _takes_target: ClassVar[bool] = False
-    #: Further attributes that a fit sets and a file keeps: tables, or values that JSON can hold.
-    _saved_results: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -101,14 +100,15 @@ class BasePSFMatcher(Estimator, FittedResults):
         PSFWarning
             If a PSF is doubtful, or broader than ``target``.
         """
-        psfs = self._gather(psf1, psf2, more, target)
+        psfs = list_psfs(psf1, psf2, more)
+        check_fit_arguments(self, len(psfs), target)
         problem = Problem.prepare(psfs, target, pixel_scale, names)
         if is_round(target):
             (problem,) = with_round_target([problem], self)
         self._fit(problem)
         warn_of_doubts([problem])
         self._warn_if_missed()
-        self._warn_of_ringing()
+        warn_of_ringing(self)
         return self
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -130,29 +130,15 @@ class BasePSFMatcher(Estimator, FittedResults):
 
     def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
         """Return a fitted copy for each of many like problems. A method may do this faster."""
-        return [self._clone()._fit(problem) for problem in problems]
+        return [clone(self)._fit(problem) for problem in problems]
 
     def _advice(self) -> str:
         """Say what to try when the tolerance was missed."""
         return 'Try AutoMatcher (--method auto), or raise the tolerance if this is good enough.'
 
     def _gather(self, psf1: Any, psf2: Any, more: Sequence[Any], target: Any) -> list[Any]:
-        """Check what can be checked before any work, and list the PSFs."""
-        check_number('tolerance', self.tolerance)
-        psfs = [psf1] if psf2 is None and not more else [psf1, psf2, *more]
-        method = type(self).__name__
-        if len(psfs) == 1 and target is None:
-            raise ValueError('fit needs two PSFs or more, or one and a target, but got psf1 alone.')
-        if target is not None and not self._takes_target:
-            raise ValueError(
-                f'{method} chooses the common PSF itself and takes no fixed target. '
-                'Use ConvexMatcher (--method convex).'
-            )
-        if len(psfs) > 2 and not self._takes_many_psfs:
-            raise ValueError(
-                f'{method} matches two PSFs, but got {len(psfs)}. '
-                'ConvexMatcher (--method convex) takes any number.'
-            )
+        psfs = list_psfs(psf1, psf2, more)
+        check_fit_arguments(self, len(psfs), target)
         return psfs
 
     def _fit(self, problem: Problem) -> Self:
@@ -169,26 +155,64 @@ class BasePSFMatcher(Estimator, FittedResults):
         self._converged = self._result.meets(self.tolerance)
         return self
 
-    def _warn_of_ringing(self) -> None:
-        """Warn of a kernel that meets the tolerance only by ringing more than was asked for."""
-        weight = self.quality_.negative_weight
-        allowed = max(_AGGRESSIVE_WEIGHT, getattr(self, 'max_negative_weight', 0))
-        if self.converged_ and round(weight, 3) > allowed:
-            warn(
-                f'A kernel has a negative weight of {weight:.1f}, where 0.3 is very safe and 1 is '
-                'aggressive. It will ring around cosmic rays and saturated stars. Regularise more, '
-                'or try AutoMatcher (--method auto).',
-                MatchWarning,
-            )
-
     def _warn_if_missed(self) -> None:
         if not self.converged_:
             warn(
-                f'The match leaves {self.quality_.excess_mismatch:.2%} of a star, beyond what the '
-                f'noise of the PSFs explains; the tolerance is {self.tolerance:.2%}. '
-                f'{self._advice()}',
+                f'The match leaves a relative residual of {self.quality_.excess_mismatch:.2%} '
+                'beyond what the noise of the PSFs explains; the tolerance is '
+                f'{self.tolerance:.2%}. {self._advice()}',
                 MatchWarning,
             )
+
+
+def check_fit_arguments(matcher: BasePSFMatcher, count: int, target: Any) -> None:
+    """Refuse, before any work, a number of PSFs or a target that a method does not take."""
+    check_number('tolerance', matcher.tolerance)
+    method = type(matcher).__name__
+    if count == 1 and target is None:
+        raise ValueError('fit needs two PSFs or more, or one and a target, but got psf1 alone.')
+    if target is not None and not matcher._takes_target:
+        raise ValueError(
+            f'{method} chooses the common PSF itself and takes no fixed target. '
+            'Use ConvexMatcher (--method convex).'
+        )
+    if count > 2 and not matcher._takes_many_psfs:
+        raise ValueError(
+            f'{method} matches two PSFs, but got {count}. '
+            'ConvexMatcher (--method convex) takes any number.'
+        )
+
+
+def list_psfs(psf1: Any, psf2: Any, more: Sequence[Any]) -> list[Any]:
+    """Return the PSFs that `~BasePSFMatcher.fit` was given."""
+    return [psf1] if psf2 is None and not more else [psf1, psf2, *more]
+
+
+def fit_problem(matcher: _Matcher, problem: Problem) -> _Matcher:
+    """Fit a matcher to clean PSFs, without a warning, and return it."""
+    return matcher._fit(problem)
+
+
+def fit_problems(matcher: _Matcher, problems: Sequence[Problem]) -> list[_Matcher]:
+    """Return a fitted copy of a matcher for each of many like problems, without a warning."""
+    return matcher._fit_many(problems)
+
+
+def advice_of(matcher: BasePSFMatcher) -> str:
+    """Return what to try after a fit has missed its tolerance."""
+    return matcher._advice()
+
+
+def warn_of_ringing(matcher: BasePSFMatcher) -> None:
+    """Warn of a kernel that meets the tolerance only by ringing more than was asked for."""
+    weight = matcher.quality_.negative_weight
+    allowed = max(_AGGRESSIVE_WEIGHT, getattr(matcher, 'max_negative_weight', 0))
+    if matcher.converged_ and round(weight, 3) > allowed:
+        warn(
+            f'A kernel has a negative weight of {weight:.1f} (safe up to 0.3). It will ring around '
+            'cosmic rays and saturated stars. Regularize more, or try AutoMatcher (--method auto).',
+            MatchWarning,
+        )
 
 
 def _check_kernels(method: str, kernels: Sequence[Any] | FloatArray, count: int) -> FloatArray:
@@ -205,6 +229,6 @@ def _check_kernels(method: str, kernels: Sequence[Any] | FloatArray, count: int)
     if not (np.isfinite(sums) & (sums > 0)).all():
         raise ValueError(
             f'{method} found no usable kernels: their sums are {sums.ravel().tolist()}. '
-            'Try stronger regularisation, or another method.'
+            'Try stronger regularization, or another method.'
         )
     return stacked / sums

@@ -5,20 +5,23 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
-from typing import Any, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import numpy as np
-from astropy.table import Table
 
 from dkomatch.core.progress import progress
-from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.base import BasePSFMatcher, check_fit_arguments, fit_problem
+from dkomatch.matchers.estimator import clone
 from dkomatch.matchers.problem import Problem
-from dkomatch.matchers.registry import matcher_class, matcher_names
+from dkomatch.matchers.registry import is_method, matcher_class, matcher_names, method_name
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 Method: TypeAlias = str | type[BasePSFMatcher] | BasePSFMatcher
 
-# The figures of merit in the order of the table, each with the format that it is printed in.
-_FIGURES = {
+# The metrics in the order of the table, each with the format that it is printed in.
+_METRICS = {
     'mismatch': '.2e',
     'broadening': '.3f',
     'rms': '.2e',
@@ -40,7 +43,7 @@ def compare(
     pixel_scale: Any = None,
     names: Sequence[str] | None = None,
     return_matchers: Literal[False] = False,
-) -> Table: ...
+) -> 'Table': ...
 
 
 @overload
@@ -52,7 +55,7 @@ def compare(
     pixel_scale: Any = None,
     names: Sequence[str] | None = None,
     return_matchers: Literal[True],
-) -> tuple[Table, dict[str, BasePSFMatcher]]: ...
+) -> tuple['Table', dict[str, BasePSFMatcher]]: ...
 
 
 def compare(
@@ -63,9 +66,9 @@ def compare(
     pixel_scale: Any = None,
     names: Sequence[str] | None = None,
     return_matchers: bool = False,
-) -> Table | tuple[Table, dict[str, BasePSFMatcher]]:
+) -> 'Table | tuple[Table, dict[str, BasePSFMatcher]]':
     """
-    Fit several methods to one pair of PSFs, and tabulate their figures of merit.
+    Fit several methods to one pair of PSFs, and tabulate their quality metrics.
 
     Parameters
     ----------
@@ -84,8 +87,8 @@ def compare(
     Returns
     -------
     table : `~astropy.table.Table`
-        A row for each ``method``, with the figures of `Quality`, whether it ``converged``, and
-        the ``time`` of the fit without that of any import. A method that failed has NaN figures,
+        A row for each ``method``, with the metrics of `Quality`, whether it ``converged``, and
+        the ``time`` of the fit without that of any import. A method that failed has NaN metrics,
         and its reason in ``error``.
     matchers : dict
         Only with ``return_matchers``: the matcher of each ``method`` that did not fail, for
@@ -107,11 +110,13 @@ def compare(
                          delta      True
     pypher(regularization=0.1)     False
     """
+    from astropy.table import Table
+
     chosen = label_methods(methods)
     problem = Problem.prepare([psf1, psf2], None, pixel_scale, names)
     rows, matchers = [], {}
     for label, method in progress(chosen.items(), 'Comparing'):
-        row = {'method': label, **dict.fromkeys(_FIGURES, np.nan), 'converged': False}
+        row = {'method': label, **dict.fromkeys(_METRICS, np.nan), 'converged': False}
         try:
             matcher, seconds = _timed_fit(method, problem)
         except Exception as error:  # One method's fault must not cost the others their rows.
@@ -122,7 +127,7 @@ def compare(
             results = {'converged': matcher.converged_, 'time': seconds, 'error': ''}
             rows.append(row | asdict(matcher.quality_) | results)
     table = Table(rows, units={'time': 's'})
-    for name, spec in (_FIGURES | {'time': '.3f'}).items():
+    for name, spec in (_METRICS | {'time': '.3f'}).items():
         table[name].format = spec
     return (table, matchers) if return_matchers else table
 
@@ -148,7 +153,7 @@ def label_methods(methods: Method | Iterable[Method] | None) -> dict[str, Any]:
 def _label(method: Any) -> str:
     """Name a method, with those of its settings that are not the defaults."""
     cls = method if isinstance(method, type) else type(method)
-    if not (issubclass(cls, BasePSFMatcher) and cls._is_method):
+    if not (issubclass(cls, BasePSFMatcher) and is_method(cls)):
         raise TypeError(
             f'methods must hold the names, classes or instances of matchers that take two PSFs, '
             f'such as {", ".join(matcher_names())}, but holds {method!r}.'
@@ -156,16 +161,16 @@ def _label(method: Any) -> str:
     defaults = inspect.signature(cls).parameters
     settings = {} if method is cls else method.get_params(deep=False)
     changed = [f'{k}={v!r}' for k, v in settings.items() if repr(v) != repr(defaults[k].default)]
-    return (cls._name or cls.__name__) + (f'({", ".join(changed)})' if changed else '')
+    return (method_name(cls) or cls.__name__) + (f'({", ".join(changed)})' if changed else '')
 
 
 def _timed_fit(method: Any, problem: Problem) -> tuple[BasePSFMatcher, float]:
     """Fit a new matcher. A fit that had to import a library, such as torch, is timed again."""
     for _ in range(2):
-        matcher = method() if isinstance(method, type) else method._clone()
-        matcher._gather(*problem.psfs, (), None)
+        matcher = method() if isinstance(method, type) else clone(method)
+        check_fit_arguments(matcher, len(problem.psfs), None)
         modules, start = set(sys.modules), time.perf_counter()
-        matcher._fit(problem)
+        fit_problem(matcher, problem)
         seconds = time.perf_counter() - start
         if all(name.startswith('dkomatch.') for name in set(sys.modules) - modules):
             break

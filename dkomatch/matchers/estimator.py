@@ -1,7 +1,9 @@
 """Settings that can be read, changed and copied, as in scikit-learn."""
 
 import inspect
-from typing import Any, Self
+from typing import Any, Self, TypeVar
+
+_Estimator = TypeVar('_Estimator', bound='Estimator')
 
 
 class Estimator:
@@ -59,7 +61,17 @@ class Estimator:
                 setattr(self, name, settings[key])
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        """Describe the object to scikit-learn, which alone calls this."""
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
     def _clone(self) -> Self:
-        """Return an unfitted object with the same settings."""
-        settings = self.get_params(deep=False).items()
-        return type(self)(**{k: v._clone() if isinstance(v, Estimator) else v for k, v in settings})
+        return clone(self)
+
+
+def clone(estimator: _Estimator) -> _Estimator:
+    """Return an unfitted object with the same settings."""
+    settings = estimator.get_params(deep=False).items()
+    return type(estimator)(**{k: clone(v) if isinstance(v, Estimator) else v for k, v in settings})

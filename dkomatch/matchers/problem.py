@@ -1,7 +1,7 @@
 """What a matcher is asked, and what it found."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,8 @@ from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
 from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import Stamp, convolve_full, is_identity, stack
 from dkomatch.core.types import FloatArray
+from dkomatch.matchers.cells import CellGrid
+from dkomatch.psf.model import MeasuredPSF
 from dkomatch.psf.prepare import prepare_stamps
 from dkomatch.solvers.round_psf import RoundPSF
 
@@ -39,6 +41,8 @@ class Problem:
     target_noise: float = 0.0
     #: The profile that the target is, if it was chosen as a round PSF within reach.
     round_psf: RoundPSF | None = None
+    #: Whether all PSFs were measured on their images, and so do not define where a star lies.
+    is_measured: bool = False
 
     @classmethod
     def prepare(
@@ -48,9 +52,11 @@ class Problem:
         names = name_psfs(psfs, names)
         if target is None or is_round(target):
             stamps, scale = prepare_stamps(psfs, names, pixel_scale)
-            return cls.of(stamps, None, scale)
-        stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
-        return cls.of(stamps[:-1], stamps[-1], scale)
+            problem = cls.of(stamps, None, scale)
+        else:
+            stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
+            problem = cls.of(stamps[:-1], stamps[-1], scale)
+        return replace(problem, is_measured=all(isinstance(psf, MeasuredPSF) for psf in psfs))
 
     @classmethod
     def of(cls, psfs: Sequence[Stamp], target: Stamp | None, pixel_scale: Any = None) -> 'Problem':
@@ -112,7 +118,7 @@ def warn_of_sharp_target(too_broad: Sequence[str]) -> None:
 
 
 def warn_of_doubts(problems: Sequence[Problem]) -> None:
-    """Warn once of each fault that no method can mend, for one problem or the cells of a field."""
+    """Warn once of each fault that no method can correct, for one problem or the cells of a field."""
     too_broad = dict.fromkeys(name for one in problems for name in one.broader_than_target())
     warn_of_sharp_target(list(too_broad))
     noise, name = max(pair for one in problems for pair in zip(one.noise, one.names, strict=True))
@@ -147,10 +153,12 @@ class Solution:
     problem: Problem
     #: Of shape ``(n, height, width)``.
     kernels: FloatArray
+    #: The kernels that vary over the field, if any. The rest then holds at the frame's center.
+    grid: CellGrid | None = None
 
     @cached_property
     def quality(self) -> Quality:
-        """The figures of merit."""
+        """The quality metrics."""
         problem = self.problem
         return measure_quality(
             problem.psfs, self.kernels, problem.noise, problem.target, problem.target_noise

@@ -2,30 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from astropy import units
-from astropy.convolution import Kernel2D
-from astropy.nddata import NDData
 
 from dkomatch.convolution.apertures import aperture_error
 from dkomatch.convolution.apply import check_kernel_applies, convolved
 from dkomatch.convolution.convolve import check_lost_weight
 from dkomatch.convolution.kernels import Kernel, as_grid, changes_nothing
 from dkomatch.core.config import check_limit
+from dkomatch.core.errors import MatchWarning, warn
+from dkomatch.core.grid import KernelGrid
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import convolve_full
-from dkomatch.core.types import FloatArray
+from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.image import Image
-from dkomatch.io.containers import as_image, as_type_of, as_variance
+from dkomatch.io.containers import as_image, as_type_of, as_variance, is_nddata
 from dkomatch.matchers.problem import Solution
 from dkomatch.solvers.round_psf import RoundPSF
 
 if TYPE_CHECKING:
+    from astropy.table import Table
     from matplotlib.figure import Figure
 
-# Nominal pixel scales in PSF files are off by up to this share, where a camera has distortion.
+# Nominal pixel scales in PSF files are off by up to this fraction, where a camera has distortion.
 _SCALE_MARGIN = 0.03
 
 
@@ -35,14 +36,15 @@ class FittedResults:
     _result: Solution | None = None
     _converged: bool = False
 
-    def _require_fit(self) -> Solution:
-        if self._result is None:
-            raise AttributeError(f'This {type(self).__name__} is not fitted. Call fit first.')
-        return self._result
+    #: Further attributes that a fit sets and a file keeps: tables, or values that JSON can hold.
+    _saved_results: ClassVar[tuple[str, ...]] = ()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._result is not None
 
     @property
     def _solution(self) -> Solution:
-        return self._require_fit()
+        return solution_of(self)
 
     @property
     def kernel_arrays_(self) -> tuple[FloatArray, ...]:
@@ -52,6 +54,8 @@ class FittedResults:
     @property
     def kernels_(self) -> tuple[Any, ...]:
         """The kernels as `~astropy.convolution.Kernel2D`, in the order of the PSFs."""
+        from astropy.convolution import Kernel2D
+
         return tuple(Kernel2D(array=kernel) for kernel in self.kernel_arrays_)
 
     @property
@@ -97,19 +101,52 @@ class FittedResults:
 
     @property
     def quality_(self) -> Quality:
-        """The figures of merit, as a `Quality`."""
-        return self._solution.quality
+        """The metrics of the match, as a `Quality`; on a grid, those of the worst cell."""
+        grid = self._solution.grid
+        return self._solution.quality if grid is None else grid.worst.quality
+
+    @property
+    def cell_quality_(self) -> 'Table':
+        """
+        On a grid, a `~astropy.table.Table` with a row for each cell.
+
+        It has the position ``x``, ``y``, the metrics of `Quality`, and whether it ``converged``.
+        """
+        if self._solution.grid is None:
+            raise AttributeError('There is no cell_quality_: the kernels do not vary.')
+        return self._solution.grid.table
 
     @property
     def converged_(self) -> bool:
         """Whether the mismatch that the PSFs' noise does not explain is within the tolerance."""
-        self._require_fit()
+        solution_of(self)
         return self._converged
 
     @property
     def shifts_(self) -> FloatArray:
         """How far matching moves the stars of each image: a row ``(dx, dy)`` each, in pixels."""
         return self._solution.shifts.copy()
+
+    def kernels_at(self, x: float, y: float) -> tuple[Any, ...]:
+        """
+        Return the kernels at a position, which are `kernels_` unless they vary over the field.
+
+        Parameters
+        ----------
+        x, y : float
+            The 0-based position in the frame.
+
+        Returns
+        -------
+        tuple of `~astropy.convolution.Kernel2D`
+            One for each image.
+        """
+        from astropy.convolution import Kernel2D
+
+        return tuple(
+            Kernel2D(array=kernel.at(x, y) if isinstance(kernel, KernelGrid) else kernel.copy())
+            for kernel in fitted_kernels(self)
+        )
 
     def transform(self, *images: Any, max_lost_weight: float | None = None) -> tuple[Any, ...]:
         """
@@ -122,21 +159,22 @@ class FittedResults:
             `~astropy.units.Quantity`, `~astropy.nddata.NDData`, `~astropy.nddata.CCDData`, HDU or
             dask array. They are not changed.
         max_lost_weight : float, optional
-            Also flag the pixels that lost more than this share of their kernel to bad pixels.
+            Also flag the pixels that lost more than this fraction of their kernel to bad pixels.
 
         Returns
         -------
         tuple
             The matched images, each of the type that came in. Bad pixels stay flagged and do not
-            spread, and uncertainties are propagated.
+            spread, and uncertainties are propagated. If the PSFs were measured on the images, each
+            ``CRPIX`` moves with the stars, by `shifts_`. A PSF that was given defines where a star
+            lies, so the WCS then stays.
         """
         self._check_count('transform', 'image', images)
         frames = [as_image(image, f'image{n}') for n, image in enumerate(images, 1)]
-        for frame in frames:
-            self._check_pixel_scale(frame.wcs, frame.name)
+        kernels, psf = kernels_for(self, frames), self.matched_psf_
         return tuple(
-            transform_image(*each, max_lost_weight)
-            for each in zip(images, frames, self._operators(), strict=True)
+            transform_image(*each, max_lost_weight, shift=shift, psf=psf)
+            for *each, shift in zip(images, frames, kernels, wcs_shifts(self), strict=True)
         )
 
     def aperture_error(self, aperture: Any, *variances: Any) -> tuple[Any, ...]:
@@ -161,10 +199,13 @@ class FittedResults:
             if it has one.
         """
         self._check_count('aperture_error', 'variance', variances)
-        return tuple(
-            aperture_error_in_unit(aperture, variance, kernel)
-            for variance, kernel in zip(variances, self._operators(), strict=True)
-        )
+        errors = []
+        for index, variance in enumerate(variances):
+            pixels, unit = as_variance(variance)
+            kernel = _kernel_on(self, index, np.shape(pixels.variance), f'variance{index + 1}')
+            error = aperture_error(aperture, pixels, kernel)
+            errors.append(error if unit is None else error * unit)
+        return tuple(errors)
 
     def to_image_psf(self) -> Any:
         """
@@ -204,21 +245,23 @@ class FittedResults:
             if changes_nothing(as_grid(kernel))
             else f'{name}: convolved; its stars move by ({dx:+.2f}, {dy:+.2f}) px'
             for name, kernel, (dx, dy) in zip(
-                self.psf_names_, self._operators(), self.shifts_.round(2) + 0.0, strict=True
+                self.psf_names_, fitted_kernels(self), self.shifts_.round(2) + 0.0, strict=True
             )
         ]
         verdict = 'met' if self.converged_ else 'missed'
         head = f'{type(self).__name__} {verdict} its tolerance.'
         shape = [f'The round common PSF is {self.round_psf_}.'] if self.round_psf_ else []
-        return '\n'.join([head, *self._remarks(), *shape, *moves, str(self.quality_)])
+        grid, remarks = self._solution.grid, self._remarks()
+        if grid is not None and grid.is_chosen:
+            remarks = [*(f'At the center: {one}' for one in remarks), *grid.describe(type(self).__name__)]
+        return '\n'.join([head, *remarks, *shape, *moves, str(self.quality_)])
 
     def _remarks(self) -> Sequence[str]:
         """Return sentences on what the method did, for `summary`."""
         return ()
 
     def _operators(self) -> Sequence[Kernel]:
-        """Return what each image is convolved with."""
-        return list(self._solution.kernels)
+        return fitted_kernels(self)
 
     def _check_count(self, function: str, noun: str, values: Sequence[Any]) -> None:
         if len(values) != len(self.psf_names_):
@@ -228,36 +271,108 @@ class FittedResults:
             )
 
     def _check_pixel_scale(self, wcs: Any, name: str) -> None:
-        """Refuse an image whose WCS says that its pixels are not those of the kernels."""
-        if self.pixel_scale_ is None or not getattr(wcs, 'has_celestial', False):
-            return
-        found = np.sqrt(wcs.celestial.proj_plane_pixel_area()).to_value(units.arcsec)
-        fitted = self.pixel_scale_.to_value(units.arcsec)
-        if abs(found / fitted - 1) > _SCALE_MARGIN:
-            raise ValueError(
-                f'{name} has {found:.4g} arcsec pixels, but the kernels were fitted for '
-                f'{fitted:.4g} arcsec. Fit again with pixel_scale={found:.4g} * u.arcsec.'
-            )
+        """Replaced by `kernels_for`."""
+
+
+def solution_of(matcher: FittedResults) -> Solution:
+    """Return the PSFs and kernels of a fitted matcher."""
+    if matcher._result is None:
+        raise AttributeError(f'This {type(matcher).__name__} is not fitted. Call fit first.')
+    return matcher._result
+
+
+def adopt(matcher: FittedResults, solution: Solution, converged: bool) -> None:
+    """Make a matcher fitted, with kernels that were found elsewhere."""
+    matcher._result, matcher._converged = solution, converged
+
+
+def remarks_of(matcher: FittedResults) -> Sequence[str]:
+    """Return the sentences of a fitted matcher on what its method did."""
+    return matcher._remarks()
+
+
+def result_names(matcher: FittedResults) -> tuple[str, ...]:
+    """Return the names of the attributes that a method adds to the results."""
+    return matcher._saved_results
+
+
+def has_measured_psfs(matcher: FittedResults) -> bool:
+    """Tell whether a matcher's PSFs were all measured on their images."""
+    return solution_of(matcher).problem.is_measured
+
+
+def wcs_shifts(matcher: FittedResults) -> FloatArray:
+    """Return the ``(dx, dy)`` to add to the ``CRPIX`` of each image that is matched alone."""
+    return matcher.shifts_ if has_measured_psfs(matcher) else np.zeros_like(matcher.shifts_)
+
+
+def fitted_kernels(matcher: FittedResults) -> list[Kernel]:
+    """Return the kernel, or the grid of kernels, for each of the frames that were fitted."""
+    solution = solution_of(matcher)
+    if solution.grid is None:
+        return list(solution.kernels)
+    return list(solution.grid.per_image(solution.grid.kernels))
+
+
+def psf_grids(matcher: FittedResults) -> list[KernelGrid] | None:
+    """Return each image's PSFs at the nodes of the kernels, if there is a grid that has them."""
+    grid = solution_of(matcher).grid
+    return None if grid is None or grid.psfs is None else grid.per_image(grid.psfs)
+
+
+def kernels_for(matcher: FittedResults, images: Sequence[Image]) -> list[Kernel]:
+    """Return what to convolve each image with; refuse those that the kernels are not for."""
+    kernels = []
+    for index, image in enumerate(images):
+        _check_pixel_scale(matcher.pixel_scale_, image)
+        kernels.append(_kernel_on(matcher, index, image.shape, image.name))
+        check_kernel_applies(kernels[-1], image)
+    return kernels
+
+
+def _kernel_on(matcher: FittedResults, index: int, shape: Shape, name: str) -> Kernel:
+    """Return a kernel; that of the center, if a grid that was not asked for has another frame."""
+    solution = solution_of(matcher)
+    grid, kernel = solution.grid, fitted_kernels(matcher)[index]
+    if grid is None or not grid.is_chosen or shape in ((), grid.frame_shapes[index]):
+        return kernel
+    if not changes_nothing(as_grid(kernel)):
+        warn(
+            f'{name} has shape {shape}, but the kernels vary over a frame of shape '
+            f'{grid.frame_shapes[index]}, so those of its center are used. For the right ones '
+            'everywhere, match the whole frame and then cut it. To fit one kernel for each image, '
+            'use --no-grid (grid=False in Python).',
+            MatchWarning,
+        )
+    return solution.kernels[index]
+
+
+def _check_pixel_scale(fitted_scale: Any, image: Image) -> None:
+    if fitted_scale is None or image.pixel_scale is None:
+        return
+    found, fitted = (scale.to_value(units.arcsec) for scale in (image.pixel_scale, fitted_scale))
+    if abs(found / fitted - 1) > _SCALE_MARGIN:
+        raise ValueError(
+            f'{image.name} has {found:.4g} arcsec pixels, but the kernels were fitted for '
+            f'{fitted:.4g} arcsec. Fit again for these pixels (pixel_scale={found:.4g} * u.arcsec '
+            'in Python), or correct its header.'
+        )
 
 
 def transform_image(
-    template: Any, image: Image, kernel: Kernel, max_lost_weight: float | None
+    template: Any, image: Image, kernel: Kernel, max_lost_weight: float | None, **metadata: Any
 ) -> Any:
-    """Convolve an image, and return it in the type of ``template``, which it was made from."""
+    """
+    Convolve an image, and return it in the type of ``template``, which it was made from.
+
+    ``metadata`` is the ``shift`` and the ``psf`` of `as_type_of`.
+    """
     check_lost_weight(max_lost_weight)
-    check_kernel_applies(kernel, image)
     if not image.is_lazy:
         check_limit('max_image_pixels', math.prod(image.shape), image.name)
-    matched = as_type_of(template, convolved(image, kernel, max_lost_weight).load())
-    if isinstance(template, NDData) and np.ndim(template.psf) == 2:
+    matched = as_type_of(template, convolved(image, kernel, max_lost_weight).load(), **metadata)
+    if is_nddata(template) and np.ndim(template.psf) == 2:
         grid, psf = as_grid(kernel), np.array(template.psf)
         is_kept = changes_nothing(grid)
         matched.psf = psf if is_kept else convolve_full(psf.astype(float), grid.at(*image.center))
     return matched
-
-
-def aperture_error_in_unit(aperture: Any, variance: Any, kernel: Kernel) -> Any:
-    """Return `aperture_error` for any type of variance, in its image's unit if that has one."""
-    pixels, unit = as_variance(variance)
-    error = aperture_error(aperture, pixels, kernel)
-    return error if unit is None else error * unit

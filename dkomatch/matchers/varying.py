@@ -1,20 +1,27 @@
 """Any matcher on a grid of positions in the frame."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, fields
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-from astropy.convolution import Kernel2D
 
 from dkomatch.core.errors import MatchWarning, warn
-from dkomatch.core.grid import KernelGrid, cell_centres, check_grid
-from dkomatch.core.quality import Quality
-from dkomatch.core.stamps import stack
-from dkomatch.core.tables import readable_table
+from dkomatch.core.grid import cell_centers, check_grid, edge_nodes
+from dkomatch.core.stamps import is_identity, stack
 from dkomatch.core.types import FloatArray, Shape
-from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.base import (
+    BasePSFMatcher,
+    advice_of,
+    check_fit_arguments,
+    fit_problems,
+    list_psfs,
+    warn_of_ringing,
+)
+from dkomatch.matchers.cells import Cell, CellGrid, worst_cell
 from dkomatch.matchers.problem import Problem, Solution, is_round, name_psfs, warn_of_doubts
+from dkomatch.matchers.registry import is_method, register_wrapper
+from dkomatch.matchers.results import adopt, remarks_of, solution_of
 from dkomatch.matchers.round_target import aim_at, with_round_target
 from dkomatch.psf.convert import as_field
 from dkomatch.psf.field import PSFField
@@ -24,9 +31,10 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
     """
     Match PSFs that vary over the field.
 
-    Kernels are fitted at the centres of a grid of equal cells. Each output pixel gets a linear
-    blend of the nearest four, so there are no seams; past the outer centres they stay constant.
-    ``kernels_``, ``matched_psf_`` and ``shifts_`` are those at the centre of the frame.
+    Kernels are fitted at the centers of a grid of equal cells. Each output pixel gets a linear
+    blend of the nearest four, so there are no seams; past the outer centers they stay constant.
+    ``kernels_``, ``matched_psf_`` and ``shifts_`` are those at the center of the frame, and
+    ``quality_`` is that of the worst cell. ``kernels_at`` and ``cell_quality_`` give the others.
 
     Parameters
     ----------
@@ -34,27 +42,7 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         The method for each cell. It is copied, and stays unfitted.
     grid : tuple of int
         The number of cells, ``(nx, ny)``.
-
-    Attributes
-    ----------
-    cell_quality_ : `~astropy.table.Table`
-        A row for each cell: its centre ``x`` and ``y``, the figures of `Quality`, and whether it
-        ``converged``.
     """
-
-    cell_quality_: Any
-    #: Of shape ``(images, ny, nx, height, width)``.
-    _grid_kernels: FloatArray
-    _frame_shape: Sequence[int]
-    _cell_remarks: Sequence[str]
-
-    _is_method: ClassVar[bool] = False
-    _saved_results: ClassVar[tuple[str, ...]] = (
-        'cell_quality_',
-        '_grid_kernels',
-        '_frame_shape',
-        '_cell_remarks',
-    )
 
     def __init__(self, matcher: BasePSFMatcher, grid: tuple[int, int]) -> None:
         self.matcher = matcher
@@ -95,128 +83,170 @@ class SpatiallyVaryingMatcher(BasePSFMatcher, name='varying'):
         -------
         self
         """
-        if not isinstance(self.matcher, BasePSFMatcher) or not self.matcher._is_method:
+        if not isinstance(self.matcher, BasePSFMatcher) or not is_method(type(self.matcher)):
             raise TypeError(
                 f'matcher must be a matcher for single PSFs, such as AutoMatcher(), but is '
                 f'{self.matcher!r}.'
             )
-        grid = check_grid(self.grid)
-        given = self.matcher._gather(psf1, psf2, more, target)
-        names = name_psfs(given, names)
-        sources = [as_field(psf, name, shape) for psf, name in zip(given, names, strict=True)]
-        frame = _common_shape(sources, names, shape, grid)
-
-        def problem_at(x: float, y: float) -> Problem:
-            return Problem.prepare([s.at(x, y) for s in sources], target, pixel_scale, names)
+        check_grid(self.grid)
+        psfs = list_psfs(psf1, psf2, more)
+        check_fit_arguments(self.matcher, len(psfs), target)
+        names = name_psfs(psfs, names)
+        fields = [as_field(psf, name, shape) for psf, name in zip(psfs, names, strict=True)]
+        frame = _common_shape(fields, names, shape)
+        nodes = cell_centers(frame, check_grid(self.grid, frame))
 
         self._result = None
-        columns, rows = cell_centres(frame, grid)
-        positions = [(x, y) for y in rows for x in columns]
-        problems = [problem_at(x, y) for x, y in positions]
-        if is_round(target):
-            problems = with_round_target(problems, self.matcher)
-        self._keep_cells(self.matcher._fit_many(problems), positions, frame, grid)
-
-        middle = (frame[1] - 1) / 2, (frame[0] - 1) / 2
-        kernels = np.array([operator.at(*middle) for operator in self._kernel_grids()])
-        central = problem_at(*middle)
-        if profile := problems[0].round_psf:
-            central = aim_at(central, profile, problems[0].psfs.shape[1:])
-        self._result = Solution(central, kernels)
-
-        warn_of_doubts(problems)
-        self._warn_if_missed()
+        task = _FieldProblem(fields, [frame] * len(fields), names, target, pixel_scale)
+        fits, solution = task.solve(self.matcher, nodes, is_chosen=False)
+        adopt(self, solution, all(fit.converged_ for fit in fits))
+        _warn_of_cells(fits, solution)
         return self
 
-    def kernels_at(self, x: float, y: float) -> tuple[Any, ...]:
-        """
-        Return the kernels at a position.
+    def _remarks(self) -> list[str]:
+        grid = self._solution.grid
+        return [] if grid is None else grid.describe(type(self.matcher).__name__)
 
-        Parameters
-        ----------
-        x, y : float
-            The 0-based position in the frame.
 
-        Returns
-        -------
-        tuple of `~astropy.convolution.Kernel2D`
-            One for each image.
-        """
-        return tuple(Kernel2D(array=operator.at(x, y)) for operator in self._operators())
+register_wrapper(SpatiallyVaryingMatcher)
+
+
+@dataclass(frozen=True)
+class ChosenGrid:
+    """What `on_chosen_grid` returns."""
+
+    matcher: BasePSFMatcher
+    grid: tuple[int, int]
+    shapes: Sequence[Shape] | None
+
+    def fit(
+        self,
+        *psfs: Any,
+        target: Any = None,
+        pixel_scale: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> BasePSFMatcher:
+        """Return a fitted copy of the matcher. The arguments are those of its own ``fit``."""
+        check_fit_arguments(self.matcher, len(psfs), target)
+        names = name_psfs(psfs, names)
+        shapes = self.shapes or [None] * len(psfs)
+        fields = list(map(as_field, psfs, names, shapes))
+        frames = [
+            shape or field.shape or _common_shape(fields, names, None)
+            for shape, field in zip(shapes, fields, strict=True)
+        ]
+        task = _FieldProblem(fields, frames, names, target, pixel_scale)
+        nodes = edge_nodes(task.overlap, check_grid(self.grid, task.overlap))
+        fits, solution = task.solve(self.matcher, nodes, is_chosen=True)
+        _warn_of_cells(fits, solution)
+
+        # The method's own attributes describe the most central cell in which it had work to do.
+        x, y = np.meshgrid(*nodes)
+        distances = np.hypot(x - task.center[0], y - task.center[1]).ravel()
+        is_idle = [all(map(is_identity, fit.kernel_arrays_)) for fit in fits]
+        matcher: BasePSFMatcher = fits[np.lexsort((distances, is_idle))[0]]
+        adopt(matcher, solution, all(fit.converged_ for fit in fits))
+        return matcher
+
+
+def on_chosen_grid(
+    matcher: BasePSFMatcher, grid: tuple[int, int], shapes: Sequence[Shape] | None = None
+) -> ChosenGrid:
+    """
+    Prepare a fit on a grid that the data called for, and the user did not.
+
+    Its ``fit`` returns a matcher of the method's own class, so that a program which expects single
+    kernels finds all that it knows. On a frame of another shape, that matcher applies the kernels
+    of the center, with a warning.
+
+    Parameters
+    ----------
+    matcher : BasePSFMatcher
+        The method. It stays unfitted.
+    grid : tuple of int
+        The number of nodes, ``(nx, ny)``. The outer ones lie on the edges of the frames' overlap.
+    shapes : sequence of tuple of int, optional
+        The ``(ny, nx)`` of each frame, which may differ. By default those of the PSF fields.
+    """
+    return ChosenGrid(matcher, grid, shapes)
+
+
+@dataclass(frozen=True, eq=False)
+class _FieldProblem:
+    """PSF fields of frames that share their first pixel."""
+
+    fields: Sequence[PSFField]
+    shapes: Sequence[Shape]
+    names: Sequence[str]
+    target: Any
+    pixel_scale: Any
 
     @property
-    def quality_(self) -> Quality:
-        """The figures of merit of the worst cell. `cell_quality_` has those of all."""
-        self._require_fit()
-        return _quality_of(self._worst_cell())
+    def overlap(self) -> Shape:
+        return tuple(map(min, zip(*self.shapes, strict=True)))
 
-    def _keep_cells(
-        self,
-        cells: Sequence[BasePSFMatcher],
-        positions: Sequence[tuple[float, float]],
-        frame: Shape,
-        grid: tuple[int, int],
-    ) -> None:
-        kernels = stack([cell._solution.kernels for cell in cells]).swapaxes(0, 1)
-        self._grid_kernels = kernels.reshape(len(kernels), *grid[::-1], *kernels.shape[2:])
-        self._frame_shape = list(frame)
-        self._converged = all(cell.converged_ for cell in cells)
-        self.cell_quality_ = readable_table(
-            [
-                {'x': x, 'y': y, **asdict(cell.quality_), 'converged': cell.converged_}
-                for cell, (x, y) in zip(cells, positions, strict=True)
-            ]
-        )
-        self._cell_remarks = list(cells[self._worst_cell().index]._remarks())
+    @property
+    def center(self) -> tuple[float, float]:
+        return (self.overlap[1] - 1) / 2, (self.overlap[0] - 1) / 2
 
-    def _kernel_grids(self) -> list[KernelGrid]:
-        frame, (ny, nx) = tuple(self._frame_shape), self._grid_kernels.shape[1:3]
-        x, y = cell_centres(frame, (nx, ny))
-        return [KernelGrid(kernels, x, y, frame) for kernels in self._grid_kernels]
+    def at(self, x: float, y: float) -> Problem:
+        psfs = [field.at(x, y) for field in self.fields]
+        return Problem.prepare(psfs, self.target, self.pixel_scale, self.names)
 
-    def _operators(self) -> list[KernelGrid]:
-        self._require_fit()
-        return self._kernel_grids()
-
-    def _worst_cell(self) -> Any:
-        return max(self.cell_quality_, key=lambda row: (not row['converged'], row['mismatch']))
-
-    def _remarks(self) -> list[str]:
-        cells, worst = self.cell_quality_, self._worst_cell()
-        ny, nx = self._grid_kernels.shape[1:3]
-        return [
-            f'{type(self.matcher).__name__} fitted {nx} x {ny} cells, with a median mismatch of '
-            f'{np.median(cells["mismatch"]):.2%} and broadening of '
-            f'{cells["broadening"].min():.3f} to {cells["broadening"].max():.3f}.',
-            f'The figures below are those of the worst cell, at {_place(worst)}.',
-            *(f'In that cell: {remark}' for remark in self._cell_remarks),
+    def solve(
+        self, matcher: BasePSFMatcher, nodes: tuple[FloatArray, FloatArray], *, is_chosen: bool
+    ) -> tuple[list[BasePSFMatcher], Solution]:
+        """Return a fit for each node, with x varying fastest, and the solution that they make."""
+        columns, rows = nodes
+        positions = [(float(x), float(y)) for y in rows for x in columns]
+        problems = [self.at(x, y) for x, y in positions]
+        if is_round(self.target):
+            problems = with_round_target(problems, matcher)
+        fits = fit_problems(matcher, problems)
+        cells = [
+            Cell(x, y, fit.quality_, fit.converged_)
+            for (x, y), fit in zip(positions, fits, strict=True)
         ]
 
-    def _warn_if_missed(self) -> None:
-        if not self.converged_:
-            cells = self.cell_quality_
-            warn(
-                f'{np.count_nonzero(~cells["converged"])} of {len(cells)} cells missed the '
-                f'tolerance of {self.tolerance:.2%}. The worst, at '
-                f'{_place(self._worst_cell())}, leaves {self.quality_.excess_mismatch:.2%} of a '
-                f'star beyond what the noise of the PSFs explains. {self.matcher._advice()}',
-                MatchWarning,
-            )
+        def on_nodes(stamps: list[FloatArray]) -> FloatArray:
+            planes = stack(stamps).swapaxes(0, 1)
+            return planes.reshape(len(planes), len(rows), len(columns), *planes.shape[2:])
+
+        solutions = [solution_of(fit) for fit in fits]
+        grid = CellGrid(
+            cells=cells,
+            kernels=on_nodes([one.kernels for one in solutions]),
+            psfs=on_nodes([one.problem.psfs for one in solutions]),
+            frame_shapes=[tuple(map(int, shape)) for shape in self.shapes],
+            remarks=[] if is_chosen else remarks_of(fits[cells.index(worst_cell(cells))]),
+            is_chosen=is_chosen,
+        )
+        central, profiles = self.at(*self.center), {one.problem.round_psf for one in solutions}
+        if len(profiles) == 1 and (profile := profiles.pop()):
+            central = aim_at(central, profile, solutions[0].problem.psfs.shape[1:])
+        return fits, Solution(central, grid.central(), grid)
 
 
-def _quality_of(row: Any) -> Quality:
-    return Quality(**{figure.name: float(row[figure.name]) for figure in fields(Quality)})
+def _warn_of_cells(fits: Sequence[BasePSFMatcher], solution: Solution) -> None:
+    """Issue the warnings of a single fit, each once for the whole grid."""
+    assert solution.grid is not None
+    warn_of_doubts([solution_of(fit).problem for fit in fits])
+    cells, worst = solution.grid.cells, solution.grid.worst
+    if not worst.converged:
+        fit = fits[cells.index(worst)]
+        warn(
+            f'{sum(not cell.converged for cell in cells)} of {len(cells)} cells missed the '
+            f'tolerance of {fit.tolerance:.2%}. The worst, at {worst}, leaves a relative residual '
+            f'of {worst.quality.excess_mismatch:.2%} beyond what the noise of the PSFs explains. '
+            f'{advice_of(fit)}',
+            MatchWarning,
+        )
+    warn_of_ringing(max(fits, key=lambda fit: (fit.converged_, fit.quality_.negative_weight)))
 
 
-def _place(row: Any) -> str:
-    return f'(x, y) = ({row["x"]:.0f}, {row["y"]:.0f})'
-
-
-def _common_shape(
-    sources: Sequence[PSFField], names: Sequence[str], shape: Shape | None, grid: tuple[int, int]
-) -> Shape:
+def _common_shape(fields: Sequence[PSFField], names: Sequence[str], shape: Shape | None) -> Shape:
     """Return the shape of the frame that all fields describe."""
-    known = {name: s.shape for name, s in zip(names, sources, strict=True) if s.shape is not None}
+    known = {name: f.shape for name, f in zip(names, fields, strict=True) if f.shape is not None}
     if shape is None and len(set(known.values())) != 1:
         found = f'they state {known}' if known else 'none states it'
         raise ValueError(
@@ -224,8 +254,6 @@ def _common_shape(
             'Give shape=image.shape.'
         )
     frame = tuple(map(int, next(iter(known.values())) if shape is None else shape))
-    if len(frame) != 2 or frame[0] < grid[1] or frame[1] < grid[0]:
-        raise ValueError(
-            f'A frame of shape {frame} cannot hold a grid of {grid[0]} x {grid[1]} cells.'
-        )
+    if len(frame) != 2:
+        raise ValueError(f'shape must be the (ny, nx) of a frame, but is {frame}.')
     return frame

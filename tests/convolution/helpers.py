@@ -5,7 +5,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dkomatch.core.grid import KernelGrid, cell_centres
 from dkomatch.core.stamps import gaussian
-from dkomatch.io.containers import as_image
+from dkomatch.io.containers import as_image, as_variance
+from dkomatch.convolution import apertures
+from dkomatch.convolution.apply import check_kernel_applies
 from dkomatch.matchers.results import transform_image
 
 
@@ -69,4 +71,12 @@ def assert_same_results(results, expected):
 
 
 def apply_kernel(image, kernel, *, name, max_lost_weight=None):
-    return transform_image(image, as_image(image, name), kernel, max_lost_weight)
+    frame = as_image(image, name)
+    check_kernel_applies(kernel, frame)
+    return transform_image(image, frame, kernel, max_lost_weight)
+
+
+def aperture_error(aperture, variance, kernel):
+    pixels, unit = as_variance(variance)
+    error = apertures.aperture_error(aperture, pixels, kernel)
+    return error if unit is None else error * unit

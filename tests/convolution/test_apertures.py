@@ -14,7 +14,7 @@ from scipy.special import i0e, i1e
 
 from dkomatch.convolution.convolve import convolve
 from dkomatch.core.stamps import identity
-from dkomatch.matchers.results import aperture_error_in_unit as aperture_error
+from tests.convolution.helpers import aperture_error
 
 from .helpers import blur, noise, random_grid, random_kernel
 

@@ -1,3 +1,9 @@
+from copy import copy
+
+from photutils.aperture import CircularAperture
+from dkomatch import AutoMatcher, TikhonovMatcher
+from dkomatch.matchers.results import psf_grids
+from dkomatch.matchers.varying import on_chosen_grid
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -114,3 +120,58 @@ def test_the_frame_and_the_method_must_be_known():
         SpatiallyVaryingMatcher(ConvexMatcher(), (2, 2)).fit(*psfs)
     with pytest.raises(TypeError, match='matcher must be a matcher'):
         SpatiallyVaryingMatcher('convex', (2, 2)).fit(*FIELDS)
+
+
+def test_the_advice_of_a_method_that_reads_its_own_result():
+    matcher = SpatiallyVaryingMatcher(ConvexMatcher(kernel_size=3, tolerance=1e-6), (2, 1))
+    with pytest.warns(MatchWarning, match='2 of 2 cells .* a larger kernel_size'):
+        matcher.fit(*FIELDS)
+
+
+def test_a_grid_of_ringing_kernels_warns_as_one_does():
+    method, psfs = TikhonovMatcher(regularization=1e-12, target_index=1), (1.6, 1.2)
+    with pytest.warns(MatchWarning, match='negative weight') as caught:
+        SpatiallyVaryingMatcher(method, (2, 1)).fit(Gradient(1.2, psfs[0]), Gradient(1.2, psfs[1]))
+    assert len(caught) == 1
+
+
+@pytest.fixture(scope='module', params=['fitted', 'saved'])
+def chosen(request, tmp_path_factory):
+    fit = on_chosen_grid(AutoMatcher(tolerance=0.01), (5, 1), [(60, 200), (70, 210)]).fit(*FIELDS)
+    path = tmp_path_factory.mktemp('chosen') / 'kernels.fits'
+    fit.write(path)
+    assert fits.getval(path, 'DKOFMT') == 2
+    return fit if request.param == 'fitted' else read_matcher(path)
+
+
+def test_a_chosen_grid_is_a_matcher_of_its_method(chosen):
+    assert type(chosen) is AutoMatcher
+    assert chosen.get_params() == AutoMatcher(tolerance=0.01).get_params()
+    # The PSFs are equal at the center, but the images are convolved all the same.
+    assert chosen.method_ == 'convex'
+    assert 'Method: convex' in chosen.summary()
+    np.testing.assert_allclose(chosen.cell_quality_['x'], np.linspace(0, 199, 5))
+    assert not hasattr(copy(chosen).fit(make_gaussian_psf(1), make_gaussian_psf(2)), 'cell_quality_')
+
+
+def test_a_chosen_grid_matches_frames_of_different_shapes(chosen):
+    first, second = chosen.transform(FIELDS[0].draw(20), np.pad(FIELDS[1].draw(20), (0, 10)))
+    assert np.linalg.norm(first - second[:60, :200]) < 0.025 * np.linalg.norm(first)
+
+
+def test_a_chosen_grid_keeps_its_psfs(chosen):
+    for grid, field in zip(psf_grids(chosen), FIELDS, strict=True):
+        np.testing.assert_allclose(grid.at(0, 0), field.at(0, 0).on_grid(), atol=1e-9)
+
+
+def test_a_chosen_grid_gives_a_cutout_its_central_kernels():
+    matcher = on_chosen_grid(ConvexMatcher(), (2, 1)).fit(Gradient(1.2, 1.5), Gradient(2, 2))
+    point = np.pad([[1.0]], 12)
+    with pytest.warns(MatchWarning, match=r'image1 has shape \(25, 25\).*--no-grid') as caught:
+        blurred, same = matcher.transform(point, point)
+    assert len(caught) == 1
+    np.testing.assert_allclose(blurred.max(), matcher.kernel_arrays_[0].max())
+    np.testing.assert_array_equal(same, point)
+    with pytest.warns(MatchWarning, match='variance1 has shape'):
+        errors = matcher.aperture_error(CircularAperture((12, 12), 3), *np.ones((2, 25, 25)))
+    assert errors[0] < errors[1]
