@@ -36,7 +36,7 @@ cell_centres = cell_centers
 
 
 def edge_nodes(shape: Shape, grid: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
-    """Return the 0-based x and y of ``(nx, ny)`` nodes from edge to edge; a single one is central."""
+    """Return the 0-based x and y of ``(nx, ny)`` nodes from edge to edge, or of the center."""
     x, y = (
         np.linspace(0, size - 1, n) if n > 1 else np.array([(size - 1) / 2])
         for n, size in zip(grid, shape[::-1], strict=True)

@@ -136,11 +136,6 @@ class BasePSFMatcher(Estimator, FittedResults):
         """Say what to try when the tolerance was missed."""
         return 'Try AutoMatcher (--method auto), or raise the tolerance if this is good enough.'
 
-    def _gather(self, psf1: Any, psf2: Any, more: Sequence[Any], target: Any) -> list[Any]:
-        psfs = list_psfs(psf1, psf2, more)
-        check_fit_arguments(self, len(psfs), target)
-        return psfs
-
     def _fit(self, problem: Problem) -> Self:
         """Fit clean PSFs, without a warning."""
         self._result = None

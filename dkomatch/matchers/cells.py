@@ -71,7 +71,9 @@ class CellGrid:
     def central(self) -> FloatArray:
         """Return each image's kernel at the center of the frames' overlap."""
         ny, nx = np.min(self.frame_shapes, axis=0)
-        return np.array([one.at((nx - 1) / 2, (ny - 1) / 2) for one in self.per_image(self.kernels)])
+        return np.array(
+            [one.at((nx - 1) / 2, (ny - 1) / 2) for one in self.per_image(self.kernels)]
+        )
 
     def describe(self, method: str) -> list[str]:
         """Return sentences on the fit, which the class called ``method`` made."""

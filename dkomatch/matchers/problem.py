@@ -118,7 +118,7 @@ def warn_of_sharp_target(too_broad: Sequence[str]) -> None:
 
 
 def warn_of_doubts(problems: Sequence[Problem]) -> None:
-    """Warn once of each fault that no method can correct, for one problem or the cells of a field."""
+    """Warn once of each fault that no method can correct, for one problem or a field's cells."""
     too_broad = dict.fromkeys(name for one in problems for name in one.broader_than_target())
     warn_of_sharp_target(list(too_broad))
     noise, name = max(pair for one in problems for pair in zip(one.noise, one.names, strict=True))

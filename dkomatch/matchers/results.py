@@ -253,7 +253,8 @@ class FittedResults:
         shape = [f'The round common PSF is {self.round_psf_}.'] if self.round_psf_ else []
         grid, remarks = self._solution.grid, self._remarks()
         if grid is not None and grid.is_chosen:
-            remarks = [*(f'At the center: {one}' for one in remarks), *grid.describe(type(self).__name__)]
+            remarks = [f'At the center: {remark}' for remark in remarks]
+            remarks += grid.describe(type(self).__name__)
         return '\n'.join([head, *remarks, *shape, *moves, str(self.quality_)])
 
     def _remarks(self) -> Sequence[str]:
@@ -269,9 +270,6 @@ class FittedResults:
                 f'{function} needs one {noun} for each of the {len(self.psf_names_)} fitted PSFs, '
                 f'in their order, but got {len(values)}.'
             )
-
-    def _check_pixel_scale(self, wcs: Any, name: str) -> None:
-        """Replaced by `kernels_for`."""
 
 
 def solution_of(matcher: FittedResults) -> Solution:

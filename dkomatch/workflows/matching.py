@@ -15,18 +15,19 @@ from dkomatch.alignment.align import (
 )
 from dkomatch.alignment.pixel_map import PixelMap
 from dkomatch.alignment.resampling import Resampling
-from dkomatch.convolution.apply import check_kernel_applies, convolved
+from dkomatch.convolution.apply import convolved
+from dkomatch.convolution.kernels import Kernel
 from dkomatch.core.errors import MatchWarning, warn
+from dkomatch.core.grid import check_grid
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.image import Image
 from dkomatch.io.cards import Cards
 from dkomatch.io.record import record_cards
 from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.results import has_measured_psfs, kernels_for
 from dkomatch.matchers.storage import read_matcher
 from dkomatch.matchers.varying import SpatiallyVaryingMatcher
-from dkomatch.psf.field import PSFField, central_psf
-from dkomatch.psf.model import MeasuredPSF
 from dkomatch.sources.check import StarCheck, check_stars, complaint, verdict
 from dkomatch.sources.detection import Sources, detect
 from dkomatch.workflows.psfs import ImagePSFs, estimate_psfs, load_psfs, place_target
@@ -38,6 +39,8 @@ class Match:
     """A fitted matcher, and the frames that it is for."""
 
     matcher: BasePSFMatcher
+    #: What each of ``frames`` is convolved with.
+    kernels: list[Kernel]
     #: On common pixels, but not yet convolved.
     frames: list[Image]
     plans: list[Resampling | None]
@@ -65,7 +68,7 @@ class Match:
         ]
         matched = [
             convolved(frame.without_variance(), kernel)
-            for frame, kernel in zip(self.frames, self.matcher._operators(), strict=True)
+            for frame, kernel in zip(self.frames, self.kernels, strict=True)
         ]
         return check_stars(matched, stars, self.matcher.matched_psf_, self.matcher.tolerance)
 
@@ -78,7 +81,7 @@ class Match:
         """Resample and convolve another image, such as a noise map, as input ``index`` was."""
         if plan := self.plans[index]:
             image = replace(plan, frame=image).run()
-        return convolved(image, self.matcher._operators()[index], self.recipe.max_lost_weight)
+        return convolved(image, self.kernels[index], self.recipe.max_lost_weight)
 
     def wcs_shift(self, index: int) -> FloatArray:
         """
@@ -87,7 +90,7 @@ class Match:
         A given PSF defines where a star lies, so its WCS stays. PSFs that were measured together
         put the stars of all outputs on the same pixels, where they get the first input's WCS.
         """
-        if not _has_measured_psfs(self):
+        if not has_measured_psfs(self.matcher):
             return np.zeros(2)
         shifts, first, frame = self.matcher.shifts_, self.frames[0], self.frames[index]
         if self.psfs is None or first.wcs is None or frame.wcs is None:
@@ -149,6 +152,8 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
     same_shape : bool
         Whether to refuse images whose shapes differ, unless they are to be aligned.
     """
+    if recipe.given_grid:
+        check_grid(recipe.grid, originals[0].shape)
     # Files that cannot be read are found out before the long work.
     matcher = None if recipe.kernels is None else saved_matcher(recipe, len(originals))
     target, target_notes = place_target(recipe, originals[0])
@@ -180,12 +185,11 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
     if psfs is None or psfs.stars is None:
         warn_of_offsets(frames, [one.offset for one in registrations], matcher.shifts_)
 
-    matched = []
-    for frame, operator in zip(frames, matcher._operators(), strict=True):
-        matcher._check_pixel_scale(frame.wcs, frame.name)
-        check_kernel_applies(operator, frame)
-        matched.append(convolved(frame, operator, recipe.max_lost_weight))
-    return Match(matcher, frames, plans, matched, notes, catalogs, psfs, recipe, stars)
+    kernels = kernels_for(matcher, frames)
+    matched = [
+        convolved(*pair, recipe.max_lost_weight) for pair in zip(frames, kernels, strict=True)
+    ]
+    return Match(matcher, kernels, frames, plans, matched, notes, catalogs, psfs, recipe, stars)
 
 
 def saved_matcher(recipe: Recipe, count: int | None = None) -> BasePSFMatcher:
@@ -233,12 +237,6 @@ def _fit(recipe: Recipe, frames: list[Image], psfs: ImagePSFs, target: Any) -> B
     scale = next((one.pixel_scale for one in frames if one.pixel_scale is not None), None)
     names = [frame.name for frame in frames]
     return matcher.fit(*psfs.psfs, target=target, pixel_scale=scale, names=names)
-
-
-def _has_measured_psfs(match: Match) -> bool:
-    psfs = [] if match.psfs is None else match.psfs.psfs
-    psfs = [central_psf(one) if isinstance(one, PSFField) else one for one in psfs]
-    return bool(psfs) and all(isinstance(one, MeasuredPSF) for one in psfs)
 
 
 def _point_sources(image: Image, sources: Sources) -> FloatArray:

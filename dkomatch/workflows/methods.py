@@ -2,6 +2,7 @@
 
 from dkomatch.core.settings import check_number
 from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.estimator import clone
 from dkomatch.matchers.registry import matcher_class
 
 DEFAULT_METHOD = 'auto'
@@ -14,7 +15,7 @@ def make_matcher(
 ) -> BasePSFMatcher:
     """Return a new, unfitted matcher: the one of that name, or a copy of the one given."""
     if isinstance(method, BasePSFMatcher):
-        matcher = method._clone()
+        matcher = clone(method)
     else:
         matcher = matcher_class(method or DEFAULT_METHOD)()
     for name, value in {'tolerance': tolerance, 'max_negative_weight': max_negative_weight}.items():

@@ -15,7 +15,7 @@ from dkomatch.core.types import PathLike, is_path
 from dkomatch.image.image import Image
 from dkomatch.io.fits_files import split_hdu
 from dkomatch.io.masks import with_mask
-from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.base import BasePSFMatcher, check_fit_arguments
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import PSF, provenance
 from dkomatch.psf.planes import PSFCube
@@ -97,8 +97,7 @@ class Recipe:
         if self.stamp_size is not None:
             check_odd_size('stamp_size (--stamp-size)', self.stamp_size)
         _ = self.given_grid, self.parsed_psfs(count), self.parsed_target()
-        # Numbers stand in for the PSFs, so that the method can say whether it takes so many.
-        self.new_matcher()._gather(0, 1 if count > 1 else None, range(2, count), self.target)
+        check_fit_arguments(self.new_matcher(), count, self.target)
 
     def apply_to(self, images: Sequence[Image]) -> list[Image]:
         """Return the images with the mask, the saturation level and the gain that were given."""

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dkomatch.convolution import apertures
+from dkomatch.convolution.apply import check_kernel_applies
 from dkomatch.core.grid import KernelGrid, cell_centres
 from dkomatch.core.stamps import gaussian
 from dkomatch.io.containers import as_image, as_variance
-from dkomatch.convolution import apertures
-from dkomatch.convolution.apply import check_kernel_applies
 from dkomatch.matchers.results import transform_image
 
 

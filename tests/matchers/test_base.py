@@ -25,8 +25,10 @@ class GivenKernels(BasePSFMatcher):
         return self.kernels
 
 
-def test_a_missed_tolerance_warns_with_the_figure_at_the_callers_line():
-    with pytest.warns(MatchWarning, match=r'leaves 70\.\d+% .* tolerance is 1\.00%. Try') as caught:
+def test_a_missed_tolerance_warns_with_the_value_at_the_callers_line():
+    with pytest.warns(
+        MatchWarning, match=r'residual of 70\.\d+% .* tolerance is 1\.00%. Try'
+    ) as caught:
         matcher = GivenKernels(kernels=[[[1]], [[1]]]).fit(NARROW, WIDE)
     assert not matcher.converged_
     assert caught[0].filename == __file__

@@ -1,15 +1,14 @@
 from copy import copy
 
-from photutils.aperture import CircularAperture
-from dkomatch import AutoMatcher, TikhonovMatcher
-from dkomatch.matchers.results import psf_grids
-from dkomatch.matchers.varying import on_chosen_grid
 import numpy as np
 import pytest
 from astropy.io import fits
+from photutils.aperture import CircularAperture
 
 from dkomatch import (
     PSF,
+    AutoMatcher,
+    BasePSFMatcher,
     ConvexMatcher,
     DualKernelMatcher,
     FourierRatioMatcher,
@@ -20,6 +19,8 @@ from dkomatch import (
 )
 from dkomatch.core.moments import adaptive_moments
 from dkomatch.datasets import make_gaussian_psf
+from dkomatch.matchers.results import psf_grids
+from dkomatch.matchers.varying import on_chosen_grid
 
 
 class Gradient(PSFField):
@@ -129,9 +130,12 @@ def test_the_advice_of_a_method_that_reads_its_own_result():
 
 
 def test_a_grid_of_ringing_kernels_warns_as_one_does():
-    method, psfs = TikhonovMatcher(regularization=1e-12, target_index=1), (1.6, 1.2)
-    with pytest.warns(MatchWarning, match='negative weight') as caught:
-        SpatiallyVaryingMatcher(method, (2, 1)).fit(Gradient(1.2, psfs[0]), Gradient(1.2, psfs[1]))
+    class Ringing(BasePSFMatcher):
+        def _solve_kernels(self, problem):
+            return [np.array([[-1, 3, -1]]), np.ones((1, 1))]
+
+    with pytest.warns(MatchWarning, match='negative weight of 2.0') as caught:
+        SpatiallyVaryingMatcher(Ringing(tolerance=10), (2, 1)).fit(*FIELDS)
     assert len(caught) == 1
 
 
@@ -151,7 +155,9 @@ def test_a_chosen_grid_is_a_matcher_of_its_method(chosen):
     assert chosen.method_ == 'convex'
     assert 'Method: convex' in chosen.summary()
     np.testing.assert_allclose(chosen.cell_quality_['x'], np.linspace(0, 199, 5))
-    assert not hasattr(copy(chosen).fit(make_gaussian_psf(1), make_gaussian_psf(2)), 'cell_quality_')
+    assert not hasattr(
+        copy(chosen).fit(make_gaussian_psf(1), make_gaussian_psf(2)), 'cell_quality_'
+    )
 
 
 def test_a_chosen_grid_matches_frames_of_different_shapes(chosen):
