@@ -109,15 +109,18 @@ def check_registration(
     if has_wcs:
         _check_offset(PixelMap((frame.wcs, first.wcs)).largest_offset(first.box), 'WCS', pair)
     offset = catalog_offset(first_sources, sources)
-    if offset is not None and (np.isfinite(offset) or not has_wcs):
+    if offset is not None and np.isfinite(offset):
         _check_offset(offset, 'stars', pair)
         return Registration(offset)
-    if offset is None and (shift := find_shift(first, frame)):
-        if _is_apart(shift, MAX_OFFSET):
+    # Bands may each have their own bright sources, which must not overrule a WCS.
+    if (offset is None or not has_wcs) and (shift := find_shift(first, frame)):
+        if _is_apart(shift):
             _check_offset(float(np.hypot(*shift.offset)), 'faint sources', pair)
         return Registration()
     if has_wcs:
         return Registration(notes=(f'{pair} share no star: their registration rests on the WCS.',))
+    if offset is not None:
+        _check_offset(offset, 'stars', pair)
     if frame.shape != first.shape:
         warn(
             f'{pair} differ in shape, {first.shape} and {frame.shape}, and have neither a WCS nor '
@@ -170,9 +173,9 @@ def _check_offset(offset: float, evidence: str, pair: str) -> None:
         )
 
 
-def _is_apart(shift: Shift, distance: float) -> bool:
-    """Tell whether a peak is surely over ``distance`` pixels from zero, and resolved from it."""
-    return bool(np.hypot(*shift.offset) > distance + 3 * shift.error and shift.in_place < 0.7)
+def _is_apart(shift: Shift) -> bool:
+    """Tell whether a peak is surely over `MAX_OFFSET` from zero, and resolved from it."""
+    return bool(np.hypot(*shift.offset) > MAX_OFFSET + 3 * shift.error and shift.in_place < 0.7)
 
 
 def _is_well_sampled(sources: Sources, min_fwhm: float = 2.0) -> bool:
@@ -230,7 +233,7 @@ def _check_wcs_on_pixels(plan: Resampling) -> Resampling:
     shift = find_shift(plan.reference, preview)
     if shift is None:
         return replace(plan, basis='WCS alone, since they share no star')
-    if not _is_apart(shift, MAX_OFFSET):
+    if not _is_apart(shift):
         return plan
     basis = f'WCS, corrected by {np.hypot(*shift.offset):.1f} px from their cross-correlation'
     return replace(plan, pixel_map=PixelMap(plan.pixel_map.wcs, _as_transform(shift)), basis=basis)

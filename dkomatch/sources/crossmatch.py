@@ -60,8 +60,7 @@ def cross_match(
     max_sources : int
         How many of each catalog are used.
     """
-    # Hot pixels stay in place when the sky moves.
-    first, second = (one[~one['spike']][:max_sources] for one in (first, second))
+    first, second = (_usable(one)[:max_sources] for one in (first, second))
     if not len(first) or not len(second):
         return None
     catalogs = _Catalogs(first, second, radius * pixel_size)
@@ -73,13 +72,25 @@ def catalog_offset(first: Sources, second: Sources, min_sources: int = 4) -> flo
     """
     Return the distance, in pixels, within which nine in ten sources lie of their counterparts.
 
-    If none are paired, it is infinite where both catalogs have ``min_sources`` bright ones, and
-    else None: a failure to pair so few proves nothing.
+    It is zero if their errors explain it. If none are paired, it is infinite where both catalogs
+    have ``min_sources`` bright ones, and else None: a failure to pair so few proves nothing.
     """
     if found := cross_match(first, second):
-        return float(np.percentile(found.moves, 90))
-    bright = min(np.sum((one['snr'] > BRIGHT_SNR) & ~one['spike']) for one in (first, second))
+        offset = float(np.percentile(found.moves, 90))
+        return offset if offset > 3 * found.error else 0.0
+    bright = min(np.sum(_usable(one)['snr'] > BRIGHT_SNR) for one in (first, second))
     return np.inf if bright >= min_sources else None
+
+
+def _usable(sources: Sources, max_error: float = 0.75) -> Sources:
+    """Drop hot pixels, which stay in place when the sky moves, and the knots of a nebula."""
+    return sources[~sources['spike'] & (_position_errors(sources) < max_error)]
+
+
+def _position_errors(sources: Sources, floor: float = 0.01) -> FloatArray:
+    """Return each source's σ, in pixels, times its relative noise, confusion and ``floor``."""
+    relative = np.sqrt(sources['snr'].clip(1) ** -2 + sources['confusion'] ** 2 + floor**2)
+    return np.abs(np.linalg.det(sources['covariance'])) ** 0.25 * relative
 
 
 class _Pairs(NamedTuple):
@@ -116,12 +127,14 @@ class _Catalogs:
             pairs = self.pair(fit_transform(start, end, terms, mirrored=guess.mirrored))
         return pairs
 
-    def refine(self, pairs: _Pairs, max_snr: float = 100.0) -> CrossMatch:
-        """Grow with robust fits of any model. Beyond ``max_snr`` noise does not limit positions."""
+    def refine(self, pairs: _Pairs) -> CrossMatch:
+        """Grow with robust fits of any model."""
+        ours, theirs = _position_errors(self.first), _position_errors(self.second)
         while True:
             start, end = self.start[pairs.ours], self.end[pairs.theirs]
-            snr = np.array([self.first['snr'][pairs.ours], self.second['snr'][pairs.theirs]])
-            weights = 1 / (snr.clip(1) ** -2.0 + max_snr**-2).sum(axis=0)
+            weights = 1 / (
+                ours[pairs.ours] ** 2 + (theirs[pairs.theirs] / pairs.transform.scale) ** 2
+            )
             transform, error = fit_simplest_transform(start, end, weights, pairs.transform)
             if len((pairs := self.pair(transform)).ours) <= len(start):
                 return CrossMatch(transform, np.abs(transform(start) - start), error)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import special
 
 from dkomatch.core.types import ComplexArray, FloatArray
 
@@ -112,15 +111,18 @@ def fit_simplest_transform(
     start: ComplexArray, end: ComplexArray, weights: FloatArray, guess: Transform
 ) -> tuple[Transform, float]:
     """
-    Fit the simplest model that an F-test does not reject against the richest that the pairs allow.
+    Fit the simplest model that predicts a left-out pair as well as the best one does.
 
-    The residuals are taken to follow Student's t with 4 degrees of freedom, so that blends,
-    moving stars and chance pairs lose their weight.
+    That is, to within two standard errors of their difference in log-likelihood. The residuals are
+    taken to follow Student's t with 4 degrees of freedom, so that blends, moving stars and chance
+    pairs lose their weight.
 
     Parameters
     ----------
-    start, end, weights
+    start, end : ndarray
         As for `fit_transform`.
+    weights : ndarray
+        The inverse variance of each pair, in 1/px².
     guess : Transform
         What paired the sources. Its model is allowed however few they are.
 
@@ -132,21 +134,32 @@ def fit_simplest_transform(
     """
     count = len(start)
     allowed = [n for n in MODELS if 3 * n <= count or n <= min(len(guess.coefficients), 2)]
+    fits = [_fit_robustly(start, end, n, weights, guess.mirrored) for n in allowed]
+    losses = np.array(
+        [3 * np.log(1 + squares / (2 * mean)) + np.log(mean) for _, squares, mean in fits]
+    )
+    excess = losses - losses[np.argmin(losses.sum(axis=1))]
+    # The error is hardly known from a few pairs, and must not excuse a model that is far off.
+    margin = np.minimum(2 * excess.std(axis=1) / np.sqrt(count), 1)
+    transform, _, mean = fits[np.argmax(excess.mean(axis=1) <= margin)]
+    # The stated variances count as two pairs beside the measured scatter.
+    freedom = count - len(transform.coefficients)
+    return transform, float(np.sqrt((freedom * mean + 2) / (freedom + 2) / weights.sum()))
 
-    def fit(terms: int, weights: FloatArray) -> tuple[Transform, FloatArray]:
-        transform = fit_transform(start, end, terms, mirrored=guess.mirrored, weights=weights)
-        # Exact data must not divide by zero.
-        return transform, np.abs(transform(start) - end) ** 2 + 1e-8
 
-    robust, freedom = weights, max(count - allowed[-1], 1)
-    for _ in range(5):
-        squares = fit(allowed[-1], robust)[1]
-        robust = weights * 6 / (4 + 2 * freedom * weights * squares / (robust @ squares))
-    least = robust @ fit(allowed[-1], robust)[1]
-    for terms in allowed:
-        transform, squares = fit(terms, robust)
-        extra = max(allowed[-1] - terms, 1)
-        ratio = max(robust @ squares / least - 1, 0) * freedom / extra
-        if special.fdtrc(2 * extra, 2 * freedom, ratio) > FALSE_ALARM:
-            break
-    return transform, float(np.sqrt(robust @ squares / robust.sum() / max(count - terms, 1)))
+def _fit_robustly(
+    start: ComplexArray, end: ComplexArray, terms: int, weights: FloatArray, mirrored: bool
+) -> tuple[Transform, FloatArray, float]:
+    """Return the fit, each pair's weighted squared miss if it is left out, and their scale."""
+    robust = np.ones(len(start))
+    for _ in range(4):
+        transform = fit_transform(start, end, terms, mirrored=mirrored, weights=weights * robust)
+        design = transform.basis(start.conj() if mirrored else start, terms)
+        orthogonal = np.linalg.qr(design * np.sqrt(weights * robust)[:, np.newaxis])[0]
+        leverage = np.sum(np.abs(orthogonal) ** 2, axis=1)
+        # The floors keep exact data, and a pair that alone fixes a term, from dividing by zero.
+        misses = np.abs(transform(start) - end).clip(1e-6) / (1 - leverage).clip(1e-3)
+        squares = weights * misses**2
+        mean = float(np.mean(robust * squares))
+        robust = 3 / (2 + squares / mean)
+    return transform, squares, mean

@@ -209,6 +209,18 @@ def test_noise_and_single_sources_claim_no_shift(seed):
     assert 'taken to be aligned' in note
 
 
+@pytest.mark.parametrize('width', [3, 6, 10])
+def test_a_nebula_without_stars_is_registered_by_its_structure(width):
+    nebula = 200 * width * gaussian_filter(np.random.default_rng(4).normal(size=(240, 260)), width)
+    first, second, moved = (
+        nebula[:, start : start + 240] + np.random.default_rng(seed).normal(0, 20, (240, 240))
+        for seed, start in enumerate((0, 0, 20))
+    )
+    assert (registration(first, second).offset or 0) < 1
+    with pytest.raises(ValueError, match=r'are (19|20)\.. px apart'):
+        registration(first, moved)
+
+
 def test_bands_that_share_no_star_rest_on_their_wcs():
     bands = [draw(ROUND, POSITIONS[part], FLUXES[part]) for part in (np.s_[:9], np.s_[9:])]
     with pytest.raises(ValueError, match='are unrelated'):

@@ -4,12 +4,11 @@ from astropy.io import fits
 
 from dkomatch.io.containers import as_image
 from dkomatch.sources.crossmatch import catalog_offset, cross_match
-from dkomatch.sources.detection import detect
+from dkomatch.sources.detection import SOURCE, detect
 from tests.psf.epsf.scenes import expose, lattice, moffat, observe
 
 STARS, SHAPE = lattice(10, 8)
 IMAGE = observe(STARS, SHAPE)
-FIELDS = [('position', float, 2), ('flux', float), ('snr', float), ('spike', bool)]
 
 
 def source_offset(*images):
@@ -24,10 +23,10 @@ def scatter(count, side, seed=0):
 
 def catalog(points, fluxes, side=np.inf, error=0.03, seed=0):
     """Those that lie in a square frame, with errors in position and flux."""
-    rng, sources = np.random.default_rng(seed), np.zeros(len(points), FIELDS)
+    rng, sources = np.random.default_rng(seed), np.zeros(len(points), SOURCE)
     sources['position'] = np.c_[points.real, points.imag] + rng.normal(0, error, (len(points), 2))
     sources['flux'] = fluxes * rng.lognormal(0, 0.2, len(points))
-    sources['snr'] = 50
+    sources['snr'], sources['covariance'] = 50, np.eye(2) * 3
     sources = sources[((sources['position'] > 0) & (sources['position'] < side)).all(axis=1)]
     return sources[np.argsort(-sources['flux'])]
 
