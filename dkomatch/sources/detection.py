@@ -291,7 +291,11 @@ def _fit_ring(
     )
     ring = ring - x_slope[:, np.newaxis] * dx - y_slope[:, np.newaxis] * dy
     level = row_medians(ring)
-    scatter = SIGMA_PER_MAD * row_medians(np.abs(ring - level[:, np.newaxis]))
+    # A curved background, such as a galaxy's disk, adds a second harmonic, which is no structure.
+    ring -= level[:, np.newaxis]
+    saddle = np.cos(4 * np.pi * np.subtract.outer(np.arange(24), np.arange(24)) / 24) / 12
+    residuals = np.abs([ring, ring - np.nan_to_num(ring) @ saddle])
+    scatter = SIGMA_PER_MAD * row_medians(residuals).min(axis=0)
     return np.column_stack([level, x_slope, y_slope]), scatter
 
 

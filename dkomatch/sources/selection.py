@@ -67,7 +67,7 @@ def select_stars(
     images, catalogs : sequence
         Images on one pixel grid, and the sources of each.
     isolated : bool
-        Leave out the stars near an edge or a neighbor, unless there are no others.
+        Leave out the stars near an edge or a neighbor, unless the others are few.
     """
     rows = np.array([_partners(catalogs[0], sources) for sources in catalogs])
     shared = rows[:, (rows >= 0).all(axis=0)]
@@ -214,15 +214,16 @@ def _classify(
         edge = _near_edge(sources['position'], covariances[:, np.newaxis], shape, 1.5).any(axis=0)
         blend = np.any(list(map(_has_neighbor, catalogs, rows, covariances)), axis=0)
         for reason, where in (('edge', edge), ('blend', blend)):
-            if np.any(stellar & (reasons == '') & ~where):
+            if np.count_nonzero(stellar & (reasons == '') & ~where) >= FEW_STARS:
                 reject(reason, where)
     reject('galaxy or blend', ~stellar)
     # A source that is over 20 px wide is a nebula, unless others are just like it.
     widths = FWHM_PER_SIGMA * np.linalg.det(covariances) ** 0.25
     reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)
-    # Of a nebula's many knots a few stand out by chance, so a few stars must stand out more.
-    if np.count_nonzero(reasons == '') < min(FEW_STARS, np.count_nonzero(reasons == 'confused')):
-        reject('confused', sources['confusion'] > 0.5 / BRIGHT_SNR)
+    # Of a nebula's many knots a few stand out by chance, so one of a few stars must stand out more.
+    confusion = sources['confusion'][:, reasons == ''].max(axis=0)
+    if len(confusion) < FEW_STARS <= np.count_nonzero(reasons == 'confused'):
+        reject('confused', np.all(confusion > 0.3 / BRIGHT_SNR))
     return reasons
 
 

@@ -80,8 +80,10 @@ class Cutouts:
         self.model = self._draw(self.offsets)
         # Where most pixels hold no photon, their median deviation is 0. Half the noise of the
         # detection, which is 0.27 of a pixel's, is then the least.
-        height = 1 / (2 * np.pi * np.sqrt(np.linalg.det(stars['covariance'])))
-        self._least_noise = height * np.maximum(0.5 / 0.27 / stars['snr'], 1e-4)
+        self._heights = _heights(stars)
+        self._least_noise = (
+            self._heights / self.fluxes * np.maximum(0.5 / 0.27 / stars['snr'], 1e-4)
+        )
         #: The noise of a pixel in each cutout, and the white noise that is as large in wide sums.
         self.noise = self.wide_noise = np.zeros(len(stars))
         #: A star's photons add this over its flux to its squared relative error.
@@ -94,21 +96,26 @@ class Cutouts:
         """The ``(x, y)`` of each star."""
         return self.centers + self.offsets
 
+    @property
+    def _is_few(self) -> bool:
+        return np.count_nonzero(self.reasons == '') < MAJORITY
+
     def relative_variance(self, floor: float) -> FloatArray:
         """Return each star's squared relative error, in which ``floor`` is the least error."""
         area = 4 * np.pi * np.sqrt(np.linalg.det(self.covariance))
         # The noise of about eight noise-equivalent areas ends up in the ePSF.
         return 8 * (area * self.wide_noise) ** 2 + self.photon_noise / self.fluxes + floor**2
 
-    def fit(self, rounds: int = 3) -> None:
+    def fit(self, catalog: Sources, rounds: int = 3) -> None:
         """Improve the skies, the model, the fluxes, the centers and the masks in turn."""
         power = np.square(self.model)
         self._reject('bad pixels', (power * ~self.valid).sum((1, 2)) > 0.3 * power.sum((1, 2)))
         for _ in range(2):
             self._level_sky()
         for step in range(rounds):
-            if step < 2:
-                self._fit_profile()
+            if step < 2 and self._fit_profile() and step == 0:
+                self._subtract_neighbors(catalog)
+                self._level_sky()
             leverage = self._fit_model(robust=step == 0)
             self._fit_stars()
             self._mask_outliers()
@@ -143,8 +150,9 @@ class Cutouts:
         """Subtract a plane that is fitted outside the core, and measure the noise about it."""
         residual = self.data - self.model
         self.noise = self._spread(residual)
-        planes = np.array(np.broadcast_arrays(np.float32(1), self.axis, self.axis[:, np.newaxis]))
-        planes = planes.reshape(3, -1)
+        x, y = np.array(np.meshgrid(self.axis, self.axis)).reshape(2, -1) / self.axis[-1]
+        # The curvature of the sky averages out among many stars, but not under one.
+        planes = np.array([x**0, x, y, x * x, x * y, y * y][: 6 if self._is_few else 3])
         # Huber weights, and little weight where an error of the model would pass for sky.
         noise = _per_star(self.noise).astype(np.float32)
         weights = (self.good & ~self.core) * noise / np.maximum(abs(residual), 3 * noise)
@@ -157,8 +165,8 @@ class Cutouts:
         self.noise = self._spread(residual)
         self.wide_noise = np.maximum(3 * self._spread(residual, 3), self.noise)
 
-    def _fit_profile(self) -> None:
-        """Fit the Moffat profile to the pixels of the best stars, each at its own phase."""
+    def _fit_profile(self) -> bool:
+        """Fit the profile to the best stars, each at its own phase; tell if it is like them."""
         rows = np.flatnonzero(self.reasons == '')
         rows = rows[np.argsort(self.wide_noise[rows])]
         near = self.radius < 2 * CORE_RADIUS
@@ -168,9 +176,24 @@ class Cutouts:
         points = self.axis[np.array([column, row])] - self.offsets[star].T
         values, variance = self.data[star, row, column], self.wide_noise[star] ** 2
         start = Moffat.like_gaussian(self.covariance)
-        profile = fit_moffat(start, points, values, variance, curved=len(rows) < MAJORITY).profile
+        profile, _, sky = fit_moffat(start, points, values, variance, curved=self._is_few)
+        light = profile(*points)
+        # A fit to a ring settles on one side of it, and is of no use.
+        if light @ ((values - light - sky) ** 2 - 2 * variance) > 0.3**2 * light @ light**2:
+            self.profile = start._replace(inverse_beta=1e-3)
+            return False
         self.offsets += profile.x, profile.y
         self.profile = profile._replace(x=0.0, y=0.0)
+        return True
+
+    def _subtract_neighbors(self, catalog: Sources) -> None:
+        """Subtract the profile at each neighbor's height, since no mask covers all their wings."""
+        others = catalog[~catalog['spike']]
+        offsets = others['position'] - self.centers[:, np.newaxis]
+        is_other = np.linalg.norm(offsets - self.offsets[:, np.newaxis], axis=2) > 2
+        heights = _heights(others) / self._heights[:, np.newaxis]
+        for star, near in enumerate(is_other & (np.abs(offsets).max(axis=2) < 1.2 * self.axis[-1])):
+            self.data[star] -= np.tensordot(heights[star, near], self._draw(offsets[star, near]), 1)
 
     def _fit_model(self, *, robust: bool) -> FloatArray:
         """Add to the profile what the stars agree on, and return each one's leverage on that."""
@@ -181,13 +204,13 @@ class Cutouts:
         weights = kept / self.relative_variance(0.05)
         weights /= weights.sum()
         common, leverage = np.tensordot(weights.astype(np.float32), rest, 1), weights
-        if kept.sum() < MAJORITY:
+        if self._is_few:
             # A companion lies on one side, so keep what the star shows on both.
             common = np.median([common, common[::-1, ::-1], 0 * common], axis=0) * self.core
         elif robust:
             common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
         fitted = np.repeat(common[np.newaxis], len(rest), axis=0)
-        if kept.sum() >= MAJORITY and not robust:
+        if not (self._is_few or robust):
             terms = field_terms(self.positions, self.image.shape, effective_count(weights))
             solver = regression(terms, weights)
             fitted[:, self.core] = terms @ (solver @ rest[:, self.core])
@@ -217,8 +240,7 @@ class Cutouts:
     def _mask_outliers(self) -> None:
         """Mask the patches that depart from the model by 4 σ plus 30% of it."""
         # Among many stars, one with a spoiled core is better left out than patched.
-        is_few = np.count_nonzero(self.reasons == '') < MAJORITY
-        protected = self.radius < CORE_RADIUS / 2 if is_few else self.core
+        protected = self.radius < CORE_RADIUS / 2 if self._is_few else self.core
         fwhm = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance)[0])
         residual = (self.data - self.model) * ~protected
         excess = np.sign(residual) * (np.abs(residual) - 0.3 * np.abs(self.model)).clip(0)
@@ -232,19 +254,27 @@ class Cutouts:
     def _reject_misfits(self, leverage: FloatArray) -> None:
         """Drop the stars whose cores differ from the model three times as much as is usual."""
         kept = self.reasons == ''
-        if kept.sum() < MAJORITY:
+        if self._is_few:
             return
-        power = np.square(self.model[:, self.core]).sum(axis=1)
-        residual = np.square((self.good * (self.data - self.model))[:, self.core]).sum(axis=1)
+        residual = (self.data - self.model) * (self.good & self.core)
         # A star is part of its own model, which hides part of its noise and of its faults.
         visible = (1 - leverage).clip(0.1)
-        noise = self.noise**2 * self.core.sum() / power
-        noise = noise + np.average(noise, weights=leverage.clip(0) ** 2) * leverage / visible
-        misfit = residual / power / visible**2 - noise
-        self.scatter = float(np.sqrt(np.median(misfit[kept]).clip(0)))
+        power = np.square(self.model[:, self.core]).sum(axis=1)
+        noise, wide = np.square([self.noise, self.wide_noise]) * self.core.sum() / power
+        noise = noise + np.average(noise, weights=leverage**2) * leverage / visible
+        misfit = np.square(residual).sum(axis=(1, 2)) / (power * visible**2) - noise
         self.photon_noise = float(np.median((misfit * self.fluxes)[kept]).clip(0))
-        usual = np.maximum(self.scatter**2, self.photon_noise / self.fluxes)
-        self._reject('galaxy or blend', misfit > np.maximum(9 * usual + noise, 0.04**2))
+        usual = np.maximum(np.median(misfit[kept]), self.photon_noise / self.fluxes)
+        self._reject('galaxy or blend', misfit > np.maximum(9 * usual + noise + wide, 0.04**2))
+        # The product of adjacent pixels is free of photon noise, which is white.
+        smooth = np.sum(residual[:, 1:, 1:] * (residual[:, :-1, 1:] + residual[:, 1:, :-1]), (1, 2))
+        smooth = np.minimum(smooth / (2 * power * visible**2), misfit)
+        self.scatter = float(np.sqrt(np.median(smooth[kept]).clip(0)))
+
+
+def _heights(sources: Sources) -> FloatArray:
+    """Return the peak of each smoothed source above its sky."""
+    return sources['flux'] / (2 * np.pi * np.sqrt(np.linalg.det(sources['covariance'])))
 
 
 def _per_star(values: FloatArray) -> FloatArray:

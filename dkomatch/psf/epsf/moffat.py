@@ -84,7 +84,6 @@ def fit_moffat(
     upper = np.r_[peak * 10, x0 + sigma, y0 + sigma, a * 2, b + a, c * 2, 1 / 1.5, free]
     params = np.r_[start, np.zeros(len(sky))]
     # No real star is a Moffat profile to better than 2% in its core, or 0.3% of its peak anywhere.
-    noise = np.sqrt(np.nan_to_num(variance, posinf=0))
     variance = variance + (0.003 * peak) ** 2 + 0.02**2 * peak * start(x, y)
     for _ in range(30):
         profile = Moffat(*params[:7].tolist())
@@ -109,5 +108,5 @@ def fit_moffat(
         params = (params + step / max(change / 0.25, 1)).clip(lower, upper)
         if change < 1e-4:
             break
-    influence = inverse[:7] @ (weighted * np.maximum(np.abs(residual), noise))
+    influence = inverse[:7] @ (weighted * residual)
     return MoffatFit(Moffat(*params[:7].tolist()), influence @ influence.T, params[7:] @ sky)

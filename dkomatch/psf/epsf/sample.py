@@ -269,7 +269,7 @@ def collect_stars(
     # A small size does not bring the sky closer.
     radius = max(radius, 12, (size or 0) // 2)
     for _ in range(3):
-        sample = _cut_out(images, found, radius, size or 2 * radius + 1, grid)
+        sample = _cut_out(images, catalogs, found, radius, size or 2 * radius + 1, grid)
         radius = round(1.6 * radius)
         if size or 4 * radius > min(shape) or max(map(Stack.halo, sample.stacks)) < 0.015:
             break
@@ -286,7 +286,12 @@ def check_size(size: int | None, shape: Shape, least: int = 7) -> None:
 
 
 def _cut_out(
-    images: Sequence[Image], stars: list[Sources], radius: int, size: int, grid: tuple[int, int]
+    images: Sequence[Image],
+    catalogs: Sequence[Sources],
+    stars: list[Sources],
+    radius: int,
+    size: int,
+    grid: tuple[int, int],
 ) -> StarSample:
     """Stack the brightest stars of each cell, with the sky from beyond ``radius`` pixels."""
     half, count = radius + max(radius // 5, 4), grid[0] * grid[1]
@@ -300,8 +305,8 @@ def _cut_out(
 
     reasons = np.full(len(rows), '', dtype=object)
     fits = [Cutouts(im, one[rows], half, reasons) for im, one in zip(images, stars, strict=True)]
-    for fit in fits:
-        fit.fit()
+    for fit, catalog in zip(fits, catalogs, strict=True):
+        fit.fit(catalog)
     # With one set of weights, what the images share (an error of position, a faint companion)
     # enters every ePSF alike and drops out of the kernels. No star counts as better than 1%.
     weights = 1 / np.mean([fit.relative_variance(0.01) for fit in fits], axis=0)

@@ -80,44 +80,35 @@ class Stack:
             Return the Moffat model alone, as is done anyway for fewer than three stars. Stars
             that are far from any such profile, like trails and rings, still keep their core.
         """
-        smooth = smooth or len(weights) < MAJORITY
+        is_few = len(weights) < MAJORITY
         mean = np.tensordot(weights.astype(np.float32), self.stamps, 1).astype(float)
         variance, coarse_variance, ring_variance = self._variances(weights)
         wide_variance = np.maximum(variance, 4 * np.pi * _COARSE**2 * coarse_variance)
-        x, y = np.broadcast_arrays(*offsets(mean.shape))
+        model, model_variance, pedestal, unlike = self._fit_model(mean, weights, wide_variance)
+        # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
+        sky = 0.0 if is_few else self._sky_level(mean, model)
+        rim = 0.0 if is_few else (1 - unlike) * max(sky - pedestal, 0)
+        mean -= sky - rim
 
-        near, curved = self._radius < 2.5 * CORE_RADIUS, len(weights) < MAJORITY
-        x0, y0 = (weights @ self.offsets).tolist()
-        start, points = self.profile._replace(x=x0, y=y0), np.array([x[near], y[near]])
-        fit = fit_moffat(start, points, mean[near], wide_variance[near], curved=curved)
-        model = fit.profile(x, y)
-        if curved:
-            mean[near] -= fit.background
-            mean[~near] = 0
-        else:
-            mean -= self._pedestal(mean, model)
-
-        wings, wing_variance = self._falling_profile(mean, model, ring_variance)
+        wings, wing_variance = self._falling_profile(mean, model, ring_variance, rim)
         rest = np.where(np.isfinite(variance), mean - wings, 0)
         coarse = ndimage.gaussian_filter(rest, _COARSE)
-        keep = keep_coarse = (1 + CORE_RADIUS - self._radius).clip(0, 1)
-        if not smooth:
-            bright = wings**2 / (wings**2 + 4 * variance)
-            keep = np.maximum(bright, _significance(rest - coarse, variance, 2.0))
-            keep_coarse = np.maximum(keep, _significance(coarse.clip(0), coarse_variance, 3.0))
+        bright = wings**2 / (wings**2 + 4 * variance)
+        keep = np.maximum(bright, _significance(rest - coarse, variance, 2))
+        # Spikes and ghosts add light; only the core may lie below the profile.
+        core = (1 + CORE_RADIUS - self._radius).clip(0, 1)
+        structure = core * coarse + (1 - core) * (coarse - rim).clip(0)
+        keep_coarse = np.maximum(keep, _significance(structure, coarse_variance, 3))
+        if smooth or is_few:
+            keep, keep_coarse = core * keep, core * keep_coarse
         psf = wings + keep * (rest - coarse) + keep_coarse * coarse
         variance, coarse_variance = np.nan_to_num([variance, coarse_variance], posinf=0)
         left = keep**2 * variance + (keep_coarse**2 - keep**2) * coarse_variance
         left += (1 - keep_coarse**2) * wing_variance
+        if smooth or is_few:
+            psf = model + unlike * (psf - model)
+            left = model_variance + unlike**2 * (left - model_variance)
 
-        if smooth:
-            # A Moffat profile describes ordinary stars to 8%, and stands for them.
-            misfit = np.sum(keep**2 * ((mean - model) ** 2 - 2 * variance))
-            kept = 1 - 1 / max(misfit / (0.08**2 * np.square(model).sum()), 1) ** 3
-            slopes = fit.profile.derivatives(x.ravel(), y.ravel())
-            slopes -= np.outer(slopes.sum(axis=1), model / model.sum())
-            error = np.sum(slopes * (fit.covariance @ slopes), axis=0).reshape(model.shape)
-            psf, left = model + kept * (psf - model), error + kept**2 * left
         psf, left = (middle(one, (self.size, self.size)) for one in (psf, left))
         total = float(psf.sum())
         return Combined(psf / total, float(np.sqrt(left.sum())) / total, total)
@@ -218,14 +209,41 @@ class Stack:
         )
         # A few stars may agree by chance, so the scatter is smoothed, and the sky sets a floor.
         plain = np.maximum(ndimage.gaussian_filter(plain, 1), white)
-        coarse = np.maximum(ndimage.gaussian_filter(coarse, 2), wide / (4 * np.pi * _COARSE**2))
+        coarse = np.maximum(coarse, ndimage.gaussian_filter(coarse, 2))
+        coarse = np.maximum(coarse, wide / (4 * np.pi * _COARSE**2))
         rings = np.maximum(rings, wide / np.bincount(self._rings))
         # The model in a star's gaps is no measurement.
         seen = np.tensordot(self.weights, self.good, 1)
         penalty = np.divide(1, seen, out=np.full(seen.shape, np.inf), where=seen > 0)
         return [plain * penalty, coarse * penalty, rings / self._ring_means(seen).clip(1e-9)]
 
-    def _pedestal(self, mean: FloatArray, model: FloatArray) -> float:
+    def _fit_model(
+        self, mean: FloatArray, weights: FloatArray, variance: FloatArray
+    ) -> tuple[FloatArray, FloatArray, float, float]:
+        """
+        Return a mean's Moffat model, its variance, its pedestal, and how unlike it the stars are.
+
+        The last is 0 up to the 8% to which such a model describes ordinary stars, and tends to 1.
+        """
+        x, y = np.broadcast_arrays(*offsets(mean.shape))
+        near = self._radius < 2.5 * CORE_RADIUS
+        x0, y0 = (weights @ self.offsets).tolist()
+        profile, covariance, sky = fit_moffat(
+            self.profile._replace(x=x0, y=y0),
+            np.array([x[near], y[near]]),
+            mean[near],
+            variance[near],
+            curved=len(weights) < MAJORITY,
+        )
+        model, slopes = profile(x, y), profile.derivatives(x.ravel(), y.ravel())
+        slopes -= np.outer(slopes.sum(axis=1), model / model.sum())  # at a fixed sum
+        error = np.sum(slopes * (covariance @ slopes), axis=0).reshape(mean.shape)
+        misfit = (mean[near] - model[near] - sky) ** 2 - variance[near]
+        misfit = misfit[(self._radius[near] < CORE_RADIUS) & np.isfinite(misfit)].sum()
+        unlike = 1 - 1 / max(misfit / (0.08**2 * np.square(model).sum()), 1) ** 3
+        return model, error, float(sky.mean()), unlike
+
+    def _sky_level(self, mean: FloatArray, model: FloatArray) -> float:
         """Return the level of the sky zone, less as much of the model's wings as the stars show."""
         inner, outer, sky = self._annuli
         measured, expected = (one[inner | outer].mean() - one[sky].mean() for one in (mean, model))
@@ -233,7 +251,7 @@ class Stack:
         return float(mean[sky].mean() - shown * model[sky].mean())
 
     def _falling_profile(
-        self, mean: FloatArray, model: FloatArray, variance: FloatArray
+        self, mean: FloatArray, model: FloatArray, variance: FloatArray, rim: float
     ) -> tuple[FloatArray, FloatArray]:
         """Return the model, rescaled ring by ring where the stars differ, and its variance."""
         measured, smooth, radii = map(self._ring_means, (mean, model, self._radius))
@@ -243,9 +261,11 @@ class Stack:
             expected = profile[n - 1] * smooth[n] / smooth[n - 1]
             if radii[n] > CORE_RADIUS:
                 expected = min(expected, profile[n - 1] * (radii[n - 1] / radii[n]) ** 3)
-            keep[n] = 1 - 1 / max((measured[n] - expected) ** 2 / (2.5**2 * variance[n]), 1) ** 2
+            excess = measured[n] - expected
+            excess -= np.clip(excess, 0, rim)
+            keep[n] = 1 - 1 / max(excess**2 / (2.5**2 * variance[n]), 1) ** 2
             highest = profile[n - 1] if radii[n] > CORE_RADIUS else np.inf
-            profile[n] = np.clip(expected + keep[n] * (measured[n] - expected), 0, highest)
+            profile[n] = np.clip(expected + keep[n] * excess, 0, highest)
         # Within the core the ratio keeps the model's curvature; beyond, the model may be all but 0.
         ratio = np.interp(self._radius, radii, np.minimum(profile / smooth, 2))
         wings = model * ratio + np.interp(self._radius, radii, (profile - 2 * smooth).clip(0))
