@@ -26,6 +26,10 @@ _PLAIN = (
     'weights',
     'max_lost_weight',
     'bad_bits',
+    'data_hdu',
+    'noise_hdu',
+    'noise_type',
+    'mask_hdu',
     'overwrite',
 )
 
@@ -48,13 +52,21 @@ def add_image_options(parser: argparse.ArgumentParser) -> None:
             f'{_LEFT_OUT} for an image that needs none.',
         )
     )
+    _add_hdu_options(
+        parser.add_argument_group(
+            'HDUs',
+            "These overrule a file's conventions. Give one value for all files, or one for each, "
+            'with auto for a file that needs none. An HDU is written as 2, ERR or ERR,2.',
+        )
+    )
     add_psf_options(parser)
 
 
 def image_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return those options as arguments of `match_files` or `subtract_files`."""
     read = read_psf_fields if arguments.grid else psfs_of_images
-    return {name: getattr(arguments, name) for name in _PLAIN} | {
+    given = {name: getattr(arguments, name) for name in _PLAIN}
+    return {name: value for name, value in given.items() if value is not None} | {
         'psfs': read(arguments.psf, arguments) or None,
         'grid': arguments.grid and tuple(arguments.grid),
     }
@@ -138,6 +150,22 @@ def _add_pixel_options(group: Any) -> None:
         type=float,
         metavar='FRACTION',
         help='also flag pixels that lost more than this fraction of their kernel to bad pixels',
+    )
+
+
+def _add_hdu_options(group: Any) -> None:
+    for role, text in (
+        ('data', 'the image'),
+        ('noise', 'its noise map, or none'),
+        ('mask', 'its flags, or none'),
+    ):
+        group.add_argument(f'--{role}-hdu', nargs='+', metavar='HDU', help=text)
+    group.add_argument(
+        '--noise-type',
+        nargs='+',
+        choices=('stddev', 'variance', 'ivar', 'weight', 'auto'),
+        metavar='TYPE',
+        help='what the noise HDU or the file of --weights holds: %(choices)s',
     )
 
 

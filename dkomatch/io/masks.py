@@ -8,13 +8,18 @@ from dkomatch.core.types import is_path
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image, Pixels
 from dkomatch.io.containers import as_image
+from dkomatch.io.conventions import Role
 from dkomatch.io.image_file import open_image
 
 
 def with_mask(image: Image, mask: Any) -> Image:
     """Return an image whose pixels are also bad where a FITS file or an array is not zero."""
     name = 'mask (--mask)'
-    flags = open_image(mask, Path(mask).name).image() if is_path(mask) else as_image(mask, name)
+    flags = (
+        open_image(mask, Path(mask).name, prefers=[Role.FLAGS]).image()
+        if is_path(mask)
+        else as_image(mask, name)
+    )
     if flags.shape != image.shape:
         raise ValueError(
             f'The {name} of {image.name} must have its shape, {image.shape}, but has {flags.shape}.'

@@ -30,6 +30,7 @@ from dkomatch.matchers.storage import read_matcher
 from dkomatch.matchers.varying import SpatiallyVaryingMatcher
 from dkomatch.sources.check import StarCheck, check_stars, complaint, verdict
 from dkomatch.sources.detection import Sources, detect
+from dkomatch.sources.selection import is_point_source
 from dkomatch.workflows.psfs import ImagePSFs, estimate_psfs, load_psfs, place_target
 from dkomatch.workflows.recipe import Recipe
 
@@ -240,7 +241,7 @@ def _fit(recipe: Recipe, frames: list[Image], psfs: ImagePSFs, target: Any) -> B
 
 
 def _point_sources(image: Image, sources: Sources) -> FloatArray:
-    return sources['position'][~sources['spike'] & (sources['peak'] < 0.9 * image.saturation)]
+    return sources['position'][is_point_source(image, sources)]
 
 
 def _remedy(match: Match) -> str:
