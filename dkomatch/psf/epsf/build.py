@@ -157,7 +157,7 @@ def build_epsf_fields(
         If the stars are few or may be galaxies, or if a cell is short of them.
     """
     frames = _as_images(images, names, saturation)
-    return _build(frames, size, stars, check_grid(grid))
+    return _build(frames, size, stars, check_grid(grid, common_shape(frames)))
 
 
 def _as_images(

@@ -260,12 +260,12 @@ class Cutouts:
         # A star is part of its own model, which hides part of its noise and of its faults.
         visible = (1 - leverage).clip(0.1)
         power = np.square(self.model[:, self.core]).sum(axis=1)
-        noise, wide = np.square([self.noise, self.wide_noise]) * self.core.sum() / power
+        noise = self.noise**2 * self.core.sum() / power
         noise = noise + np.average(noise, weights=leverage**2) * leverage / visible
         misfit = np.square(residual).sum(axis=(1, 2)) / (power * visible**2) - noise
         self.photon_noise = float(np.median((misfit * self.fluxes)[kept]).clip(0))
         usual = np.maximum(np.median(misfit[kept]), self.photon_noise / self.fluxes)
-        self._reject('galaxy or blend', misfit > np.maximum(9 * usual + noise + wide, 0.04**2))
+        self._reject('galaxy or blend', misfit > np.maximum(9 * usual + noise, 0.04**2))
         # The product of adjacent pixels is free of photon noise, which is white.
         smooth = np.sum(residual[:, 1:, 1:] * (residual[:, :-1, 1:] + residual[:, 1:, :-1]), (1, 2))
         smooth = np.minimum(smooth / (2 * power * visible**2), misfit)

@@ -93,12 +93,13 @@ class Stack:
         wings, wing_variance = self._falling_profile(mean, model, ring_variance, rim)
         rest = np.where(np.isfinite(variance), mean - wings, 0)
         coarse = ndimage.gaussian_filter(rest, _COARSE)
-        bright = wings**2 / (wings**2 + 4 * variance)
-        keep = np.maximum(bright, _significance(rest - coarse, variance, 2))
         # Spikes and ghosts add light; only the core may lie below the profile.
         core = (1 + CORE_RADIUS - self._radius).clip(0, 1)
         structure = core * coarse + (1 - core) * (coarse - rim).clip(0)
-        keep_coarse = np.maximum(keep, _significance(structure, coarse_variance, 3))
+        agreed = _significance(structure, coarse_variance, 3)
+        keep = _significance(rest - coarse, variance, 2) * np.maximum(core, agreed)
+        keep = np.maximum(keep, wings**2 / (wings**2 + 4 * variance))
+        keep_coarse = np.maximum(keep, agreed)
         if smooth or is_few:
             keep, keep_coarse = core * keep, core * keep_coarse
         psf = wings + keep * (rest - coarse) + keep_coarse * coarse
@@ -198,7 +199,8 @@ class Stack:
         residual = residual.astype(np.float32).reshape(self.stamps.shape)
         blur = ndimage.gaussian_filter1d(np.eye(len(residual[0]), dtype=np.float32), _COARSE, 0)
         rings = np.array([self._ring_means(one) for one in residual])
-        return [np.square(one) for one in (residual, blur @ residual @ blur.T, rings)]
+        # As in a jackknife, what one star alone shows is never significant, however bright it is.
+        return [residual**2, (blur @ residual @ blur.T) ** 2 / visible[..., np.newaxis], rings**2]
 
     def _variances(self, weights: FloatArray) -> list[FloatArray]:
         """Return the variance of a mean of the stars: of its pixels, smoothed, and by ring."""
