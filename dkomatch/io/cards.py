@@ -30,24 +30,25 @@ WCS_KEYWORDS = (
     r'(WCSAXES|WCSNAME|RADESYS|LONPOLE|LATPOLE|EQUINOX)[A-Z]?|RADECSYS|EPOCH'
     r'|(CRPIX|CRVAL|CDELT|CTYPE|CUNIT|CROTA|CRDER|CSYER)[12][A-Z]?|(CD|PC|PV|PS)[12]_\d+[A-Z]?'
     rf'|(CD|PC)00[12]00[12]|{SIP_KEYWORDS}|WAT\d_\d+|LTV[12]|LTM[12]_[12]'
-    r'|AMD[XY]\d+|PLT(RA|DEC)\w+|CNPIX[12]|PPO\d'
+    r'|AMD[XY]\d+|PLT(RA|DEC)\w+|CNPIX[12]|[XY]PIXELSZ|PPO\d'
 )
 #: The keywords that point to distortion tables in other HDUs.
 DISTORTION_TABLE_KEYWORDS = r'(CPDIS|CPERR|DP|D2IM|D2IMDIS|D2IMERR)[12]|D2IMEXT|NPOLEXT'
 #: The keywords that give the size of a pixel outside a WCS.
 PIXEL_SIZE_KEYWORDS = (
-    r'PIXAR_(SR|A2)|PIXELSCL|PIXSCALE|PIXSCL|PI?XSCAL[12XY]|SECPIX[12]?|[XY]PIXSZ|ORIENTAT'
+    r'PIXAR_(SR|A2)|PIXELSCL|PIXSCALE|PIXSCL|PI?XSCAL[12XY]|SECPIX[12]?|CCDSCALE|ORIENTAT'
 )
 #: The keywords that describe the stored numbers, and would be wrong for new ones.
 STORAGE_KEYWORDS = 'BSCALE|BZERO|BLANK|BSOFTEN|BOFFSET|DATAMIN|DATAMAX'
 # Levels in the unit of the pixels, and gains in its inverse.
-_LEVEL_KEYWORDS = (
-    'SATURAT[EA-D]|SATLEVEL|MAXLIN[A-D]?|CELL.SATURATION'
-    '|SKY(LEVEL|VAL|BRITE)|BACKGND|BKGLEVEL|MDRIZSKY|L1ME(DI)?AN'
-)
+_SATURATION_KEYWORDS = 'SATURAT[EA-D]|SATLEVEL|MAXLIN[A-D]?|CELL.SATURATION'
+_SKY_KEYWORDS = 'SKY(LEVEL|VAL|BRITE)|BACKGND|BKGLEVEL|MDRIZSKY|L1ME(DI)?AN'
 _GAIN_KEYWORDS = 'E?GAIN|GAIN[A-D]'
-# These count the old pixels, give their noise, or point to their WCS.
-_OLD_GRID_KEYWORDS = '(DATA|TRIM|BIAS|CCD|DET|AMP)SEC[A-D]?|SKYSIG(MA)?|L1SIGMA|GOOD(MIN|MAX|MEAN)|NGOODPIX|SKYWCS_ID'
+# These count or measure the old pixels, give their noise, or point to their WCS.
+_OLD_GRID_KEYWORDS = (
+    '(DATA|TRIM|BIAS|CCD|DET|AMP)SEC[A-D]?|[XY]PIXSZ|PIXSIZE[12]?|SKYSIG(MA)?|L1SIGMA'
+    '|GOOD(MIN|MAX|MEAN)|NGOODPIX|SKYWCS_ID'
+)
 #: The keywords that say how an HDU stores its data.
 STRUCTURE_KEYWORDS = r'SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|PCOUNT|GCOUNT'
 
@@ -128,6 +129,10 @@ class Cards:
     def __add__(self, other: 'Cards') -> 'Cards':
         return Cards(self.images + other.images)
 
+    def __sub__(self, other: 'Cards') -> 'Cards':
+        dropped = frozenset(other.images)
+        return Cards(tuple(one for one in self.images if one not in dropped))
+
 
 def shift_wcs(cards: Cards, shift: Sequence[float] | FloatArray) -> Cards:
     """
@@ -163,9 +168,15 @@ def resampled_cards(
     geometry = f'{WCS_KEYWORDS}|{PIXEL_SIZE_KEYWORDS}'
     new = Cards.of(reference).only(geometry).without(r'WCSAXES[A-Z]?|(CD|PC)[12]_[3-9][A-Z]?')
     new = new if has_sip(reference) else new.without(SIP_KEYWORDS)
+    for key in reference['CTYPE1?']:
+        # An alternative WCS whose lookup table is in the reference's file.
+        if str(header_value(reference, key)).endswith('-TAB'):
+            new = new.without(rf'(.*\d|WCSNAME){key[-1]}')
     cards = _with_spectral_step(cards, uses_cd=bool(new.only('CD[12]_[12]').images))
     cards = cards.without(f'{geometry}|{DISTORTION_TABLE_KEYWORDS}|{_OLD_GRID_KEYWORDS}')
-    cards = cards.updated(_LEVEL_KEYWORDS, lambda _, level: level * value_factor)
+    # A saturation level of zero or one is a placeholder.
+    cards = cards.updated(_SATURATION_KEYWORDS, lambda _, x: x * value_factor if x > 1 else x)
+    cards = cards.updated(_SKY_KEYWORDS, lambda _, level: level * value_factor)
     cards = cards.updated(_GAIN_KEYWORDS, lambda _, gain: gain * area_ratio / value_factor)
     return cards + new
 

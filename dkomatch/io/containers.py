@@ -72,12 +72,15 @@ def as_cube(given: Any, name: str) -> Cube:
             f"The planes of {name} are separate chips (CTYPE3 = 'GROUP_NUMBER'), not one field. "
             'Match each with the same chip of another image, or give the files to match_files.'
         )
+    # A noise of zero marks missing data, but not in all of a cube.
+    has_noise = arrays.variance is not None and any((x > 0).any() for x in arrays.variance)
 
     def read(planes: slice, box: Box) -> Pixels:
         data, mask, variance = (x if x is None else x[planes, *box] for x in arrays)
         mask = None if mask is None else np.asarray(mask, bool)
         variance = None if variance is None else as_float(variance)
-        return without_empty_noise(Pixels(as_float(data), mask, variance))
+        block = Pixels(as_float(data), mask, variance)
+        return without_empty_noise(block) if has_noise else block
 
     return Cube(template, len(arrays.data), read, spectral_coordinates(header, arrays.data.shape))
 
@@ -200,8 +203,10 @@ def _unwrap(given: Any, name: str, ndim: int = 2) -> tuple[Pixels, u.UnitBase | 
 
 def _linear(pixels: Pixels, given: Any) -> Pixels:
     """Undo the asinh scaling that a header may state."""
-    scaling = softening(_header_of(given))
-    return pixels._replace(data=scaling.to_flux(as_float(pixels.data))) if scaling else pixels
+    asinh = softening(_header_of(given))
+    if asinh is None or not asinh.is_plausible(pixels.data):
+        return pixels
+    return pixels._replace(data=asinh.to_flux(as_float(pixels.data)))
 
 
 def _header_of(given: Any) -> fits.Header:
@@ -210,35 +215,32 @@ def _header_of(given: Any) -> fits.Header:
     if isinstance(meta, fits.Header):
         return meta
     header = fits.Header()
-    for key, value in meta.items() if is_nddata(given) and meta else ():
-        value = (
-            value.value if isinstance(value, u.Quantity) and 'GAIN' in str(key).upper() else value
-        )
-        if not re.fullmatch(r'(?!(END|CONTINUE|HIERARCH)$)[A-Z0-9_-]{1,8}', str(key).upper()):
+    for name, value in meta.items() if is_nddata(given) and meta else ():
+        key = str(name).upper()
+        if not re.fullmatch(rf'(?!(END|CONTINUE|HIERARCH|{WCS_KEYWORDS})$)[A-Z0-9_-]{{1,8}}', key):
             continue
+        if isinstance(value, u.Quantity) and ('GAIN' in key or value.unit == given.unit):
+            value = value.value
         if isinstance(value, str):
-            header[str(key)] = header_text(value)
+            header[key] = header_text(value)
         elif isinstance(value, Real) and math.isfinite(value):
-            header[str(key)] = value
+            header[key] = float(value)
     return header
 
 
 def _new_meta(template: Any, shift: Sequence[float] | FloatArray, psf: FloatArray | None) -> Any:
     """Return a copy of a header or a dict, with the cards that matching outdates set right."""
-    is_hdu, header = isinstance(template, _IMAGE_HDUS), _header_of(template)
+    is_hdu = isinstance(template, _IMAGE_HDUS)
     meta = copy.deepcopy(template.header if is_hdu else template.meta)
+    old = Cards.of(_header_of(template).copy())
     stale = f'{STORAGE_KEYWORDS}|CHECKSUM|DATASUM' if is_hdu else 'BSOFTEN|BOFFSET'
-    old = Cards.of(header)
     new = shift_wcs(old, shift).without(stale)
-    if psf is not None and len(header):
+    if psf is not None and old.images:
         wcs = getattr(template, 'wcs', None)
         known = old + Cards.of(wcs.to_header()) if hasattr(wcs, 'to_header') else old
         new = with_fwhm(new, measure_fwhm(psf), known.to_header())
-    removed, added = (
-        Cards(tuple(card for card in one.images if card not in other.images)).to_header()
-        for one, other in ((old, new), (new, old))
-    )
-    for key in [key for key in dict.fromkeys(meta) if str(key).upper() in removed]:
+    removed, added = (old - new).to_header(), (new - old).to_header()
+    for key in [key for key in dict.fromkeys(meta) if str(key).upper() in set(removed)]:
         if key not in added:
             del meta[key]
         elif isinstance(meta, fits.Header):

@@ -55,6 +55,12 @@ class Softening(NamedTuple):
     soften: float
     offset: float
 
+    @staticmethod
+    def is_plausible(values: FloatArray) -> bool:
+        """Tell asinh pixels from those of a file that was made linear and kept its cards."""
+        # The values are magnitudes, and 25 of those span more than any detector does.
+        return not (np.abs(values) > 25).any()
+
     def to_flux(self, values: FloatArray) -> FloatArray:
         """Return linear pixel values."""
         with np.errstate(over='ignore'):
@@ -140,7 +146,8 @@ def spectral_coordinates(header: fits.Header, shape: Shape, hdus: Any = ()) -> F
     if kind.endswith('-TAB'):
         table, column = (str(header_value(header, f'PS{axis}_{n}')).upper() for n in (0, 1))
         for hdu in hdus:
-            if hdu.name.upper() == table and column in map(str.upper, hdu.columns.names):
+            is_table = hdu.name.upper() == table and not hdu.is_image
+            if is_table and column in map(str.upper, hdu.columns.names):
                 values = np.array(hdu.data[column], float).ravel()
                 return values if len(values) == count else None
         return None

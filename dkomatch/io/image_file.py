@@ -1,5 +1,6 @@
 """A FITS file as a list of chips, each an image or a cube with its noise and its flags."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -18,7 +19,6 @@ from dkomatch.io.cards import STORAGE_KEYWORDS, STRUCTURE_KEYWORDS, WCS_KEYWORDS
 from dkomatch.io.conventions import (
     NOISE_ROLES,
     Role,
-    followed_by,
     role_of_noise_file,
     true_role,
     usual_bad_bits,
@@ -33,7 +33,7 @@ from dkomatch.io.headers import (
     image_metadata,
     spectral_coordinates,
 )
-from dkomatch.io.layout import Entry, Layout, find_chips, is_image
+from dkomatch.io.layout import Entry, Layout, describe_images, find_chips, is_image
 from dkomatch.io.stored import NoiseMap, Storage, StoredHDU, lowest_bits
 
 _DISTORTION_TABLES = ('WCSDVARR', 'D2IMARR')
@@ -94,6 +94,11 @@ class Chip:
     def is_cube(self) -> bool:
         """Whether it has several planes of one field."""
         return len(self.planes) > 1
+
+    @property
+    def hdus(self) -> list[StoredHDU]:
+        """Those of its data, its noise maps and its flags."""
+        return [self.science, *(x.hdu for x in self.noises), *(x.hdu for x in self.flags)]
 
     def image(self) -> Image:
         """Return the image, whose pixels are read from the file as they are needed."""
@@ -160,12 +165,17 @@ class ImageFile:
     hdus: tuple[CopiedHDU, ...]
     #: The EXTNAME of each HDU.
     hdu_names: tuple[str, ...]
-    #: The shape of each HDU that is an image, by its number.
-    image_shapes: dict[int, Shape]
+    #: All HDUs that are images.
+    images: tuple[Entry, ...]
     #: Those of a primary HDU without an image.
     primary_cards: Cards
     #: A file of its own that gives the noise of the chips.
     weights: 'ImageFile | None' = None
+
+    @property
+    def image_shapes(self) -> dict[int, Shape]:
+        """The shape of each HDU that is an image, by its number."""
+        return {one.index: one.shape for one in self.images}
 
     @property
     def distortion_tables(self) -> tuple[int, ...]:
@@ -203,7 +213,10 @@ class ImageFile:
             parts[1] = f'noise from {source} ({noises[0].role})'
         if masks := [flags for chip in chips for flags in chip.flags if flags.bad_bits]:
             parts[2] = f'mask from {_some(x.hdu.label for x in masks)} ({_describe(masks[0])})'
-        return [f'{self.name}: {", ".join(parts)}.']
+        used = {hdu.index for chip in chips for hdu in chip.hdus}
+        unused = [one.label for one in self.images if one.index not in used]
+        rest = f'; not used: {_some(unused, most=8)}' if unused else ''
+        return [f'{self.name}: {", ".join(parts)}{rest}.']
 
 
 def open_image(
@@ -243,7 +256,7 @@ def open_image(
                 ),
                 hdus=tuple(map(storage.locate, range(len(hdus)))),
                 hdu_names=tuple(hdu.name for hdu in hdus),
-                image_shapes={n: hdu.shape for n, hdu in enumerate(hdus) if is_image(hdu)},
+                images=tuple(describe_images(hdus)),
                 primary_cards=Cards() if is_image(hdus[0]) else storage.cards(0),
             )
     return file if choices.weights is None else _with_weights(file, choices)
@@ -261,14 +274,14 @@ def _chips(hdus: Any, layout: Layout, storage: Storage, choices: Choices) -> lis
     """Return the chip of a layout, or one for each plane of an HDU that holds WFPC2's groups."""
     science = storage.image(layout.science)
     header = _inherited_header(hdus, science.index)
-    conventions, noises, flags = followed_by([header]), {}, []
+    noises, flags = {}, []
     for entry in layout.noises:
         stated = choices.noise_role if entry == layout.noise and not choices.weights else None
-        role = stated or true_role(entry.role or Role.WEIGHT, conventions)
+        role = stated or true_role(entry.role or Role.WEIGHT, hdus[entry.index].header)
         factor = _unit_factor(hdus[entry.index].header, role, header)
         noises[entry] = NoiseMap(storage.image(entry), role, factor)
     for entry in layout.flags:
-        bits, rule = usual_bad_bits([hdus[entry.index].header, header])
+        bits, rule = usual_bad_bits(hdus[entry.index].header, header)
         if entry not in layout.masks:
             bits, rule = 0, ''
         elif choices.bad_bits is not None:
@@ -285,11 +298,14 @@ def _chips(hdus: Any, layout: Layout, storage: Storage, choices: Choices) -> lis
         noise=None if layout.noise is None else noises[layout.noise],
         noises=tuple(noises.values()),
         flags=tuple(flags),
-        others=layout.others,
+        others=tuple(layout.others),
         wavelengths=spectral_coordinates(header, science.shape, hdus),
     )
-    if header_value(header, 'CTYPE3') != 'GROUP_NUMBER' or not chip.is_cube:
+    if not chip.is_cube:
         return [chip]
+    if header_value(header, 'CTYPE3') != 'GROUP_NUMBER':
+        # A noise of zero marks missing data, but not in all of a cube.
+        return [replace(chip, noise=None) if chip.noise and chip.noise.is_empty else chip]
     return [
         replace(
             chip,
@@ -320,7 +336,7 @@ def _group_header(hdus: Any, header: fits.Header, plane: int) -> fits.Header:
     if plane >= len(table):
         return (cards.without(WCS_KEYWORDS) if plane else cards).to_header()
     for keyword in table.names:
-        if cards.only(keyword).only(WCS_KEYWORDS).images or keyword.startswith(('CR', 'CD')):
+        if re.fullmatch(WCS_KEYWORDS, keyword):
             cards = cards.set(keyword, np.asarray(table[keyword][plane]).item())
     return cards.to_header()
 
@@ -353,17 +369,16 @@ def _with_weights(file: ImageFile, choices: Choices) -> ImageFile:
                 f'The weight map {weights.name} has no chip like {chip.name}. Its chips are '
                 f'{"; ".join(one.label for one in weights.chips)}.'
             )
-        shapes = [
-            (*([x.n_planes] if x.n_planes > 1 else []), *x.shape[-2:])
-            for x in (chip.science, weight.science)
-        ]
+        shapes = [(hdu.n_planes, *hdu.shape[-2:]) for hdu in (chip.science, weight.science)]
         if shapes[0] != shapes[1]:
             raise ValueError(
                 f'The weight map {choices.weights} must have the shape of {chip.name}, '
-                f'{shapes[0]}, but has {shapes[1]}. Give the maps in the order of the images.'
+                f'{chip.science.shape}, but has {weight.science.shape}. Give the maps in the '
+                'order of the images.'
             )
-        role = weight.role if weight.role in NOISE_ROLES else role_of_noise_file(path.name)
-        role = true_role(role or Role.WEIGHT, followed_by([chip.header, weight.header]))
+        named = role_of_noise_file(path.name, [chip.header, weight.header])
+        role = weight.role if weight.role in NOISE_ROLES else named
+        role = true_role(role or Role.WEIGHT, weight.header)
         chips.append(replace(chip, noise=NoiseMap(weight.science, choices.noise_role or role)))
     return replace(file, chips=tuple(chips), weights=weights)
 
@@ -381,19 +396,14 @@ def _union(masks: Iterable[BoolArray | None], shape: Shape) -> BoolArray | None:
     return mask if mask.shape == shape else np.broadcast_to(mask, shape).copy()
 
 
-def _some(labels: Iterable[str]) -> str:
-    """List HDUs; of many, the first and the last."""
+def _some(labels: Iterable[str], most: int = 2) -> str:
+    """List HDUs; of more than ``most``, the first and the last."""
     names = [f'HDU {one}' if one.isdecimal() else one for one in dict.fromkeys(labels)]
-    return ' and '.join(names) if len(names) < 3 else f'{names[0]} to {names[-1]}'
+    return ' and '.join(names) if len(names) <= most else f'{names[0]} to {names[-1]}'
 
 
 def _describe(flags: FlagMap) -> str:
     """Say which flags count as bad, and how many pixels have them."""
-    height, width = flags.hdu.shape[-2:]
-    middle = flags.hdu.n_planes // 2
-    rows = np.unique(np.linspace(0, height - 1, 256).astype(int)).tolist()
-    bad = [
-        flags.bad(slice(middle, middle + 1), Box(slice(y, y + 1), slice(0, width))) for y in rows
-    ]
+    bad = [flags.bad(*row) for row in flags.hdu.sample()]
     rule = f'the bad flags of {flags.rule}, on ' if flags.rule else ''
     return f'{rule}about {np.mean(bad):.1%} of the pixels'

@@ -52,14 +52,14 @@ class Layout(NamedTuple):
     #: Equal for the same chip of two files: its name, its version, and its place among equals.
     key: tuple[str, int, int]
     #: All noise maps, which are all propagated.
-    noises: tuple[Entry, ...]
+    noises: list[Entry]
     #: The one among them that gives the variance.
     noise: Entry | None
-    flags: tuple[Entry, ...]
+    flags: list[Entry]
     #: Those among them that mark bad pixels.
-    masks: tuple[Entry, ...]
+    masks: list[Entry]
     #: The chip's other images.
-    others: tuple[Entry, ...]
+    others: list[Entry]
 
 
 def is_image(hdu: Any) -> bool:
@@ -91,18 +91,24 @@ def find_chips(
     prefers : sequence of Role
         If the file is to serve as a weight map or a mask, the roles to look for first.
     """
-    entries = _describe(hdus)
+    entries = describe_images(hdus)
     if not entries:
         raise ValueError(f'{path} holds no 2-D image in any of its {len(hdus)} HDUs.')
     usual = _usual_images(entries)
     entries = _assign(entries, usual, noise, NOISE_ROLES, path)
     entries = _assign(entries, usual, mask, (Role.FLAGS,), path)
-    usual = [one for one in entries if one.role in prefers] or _usual_images(entries) or entries
+    preferred = [one for one in entries if one.role in prefers]
+    usual = preferred or _usual_images(entries)
     chosen = _choose(entries, usual, data, path)
-    parts: dict[Entry | None, list[Entry]] = {}
-    for entry in entries:
-        if entry not in usual and entry not in chosen:
-            parts.setdefault(_owner(entry, usual), []).append(entry)
+    parts: dict[Entry, list[Entry]] = {}
+    for entry in [one for one in entries if one not in usual and one not in chosen]:
+        if named := [one for one in chosen if one not in usual and one.name == entry.chip != '']:
+            parts.setdefault(named[0], []).append(entry)
+        else:
+            owner = _owner(entry, usual)
+            # Such as MODEL_MASK, which belongs to an image that is not matched.
+            is_foreign = entry.chip not in ('', owner.chip)
+            parts.setdefault(owner, []).append(replace(entry, role=None) if is_foreign else entry)
     layouts = []
     for science in chosen:
         if len(science.grid) > 3:
@@ -112,12 +118,12 @@ def find_chips(
             )
         identity = science.chip, science.version
         place = sum((x.chip, x.version) == identity and x.index < science.index for x in usual)
-        found = _sort_parts(science, parts.get(science, []), noise, mask, path)
-        layouts.append(Layout(science, (*identity, place), *found))
+        key = (*identity, place)
+        layouts.append(_layout(science, key, parts.get(science, []), noise, mask, path))
     return layouts
 
 
-def _describe(hdus: Any) -> list[Entry]:
+def describe_images(hdus: Any) -> list[Entry]:
     """Read the role and the chip of each image from its name and keywords."""
     keys = [(hdu.name, hdu.ver) for hdu in hdus]
     namesakes, twins = Counter(name for name, _ in keys), Counter(keys)
@@ -133,7 +139,11 @@ def _describe(hdus: Any) -> list[Entry]:
             entries.append(Entry(index, label, name, version, hdu.shape, role, chip))
     # SOURCE_MASK ends as CHIP1_MASK does, but no image is called SOURCE.
     chips = {one.name: one.chip for one in entries} | {one.chip: one.chip for one in entries}
-    return [_with_role(one, hdus[one.index].header, chips | {'': ''}) for one in entries]
+    chips[''] = ''
+    if all(one.role is None and any(readings(one.name)) for one in entries):
+        # A file of weights or masks alone.
+        chips |= {chip: chip for one in entries for _, chip in readings(one.name)}
+    return [_with_role(one, hdus[one.index].header, chips) for one in entries]
 
 
 def _with_role(entry: Entry, header: Any, chips: dict[str, str]) -> Entry:
@@ -153,10 +163,12 @@ def _with_role(entry: Entry, header: Any, chips: dict[str, str]) -> Entry:
 
 def _usual_images(entries: Sequence[Entry]) -> list[Entry]:
     """Return the images that are matched unless the user chooses."""
-    found = [one for one in entries if one.role in (None, Role.DATA)]
+    others = [one for one in entries if one.role is Role.OTHER]
+    found = [x for x in entries if x.role in (None, Role.DATA) or (x in others and x.index == 0)]
+    found = found or others or list(entries)
     if science := [one for one in found if 'SCI' in re.split('[^A-Z]', one.name)]:
         return science
-    if found and found[0].index == 0:
+    if found[0].index == 0:
         return [one for one in found if _family(one) == _family(found[0])]
     found = [one for one in found if one.role is Role.DATA] or found
     # Beside a cube, an image is one that was made from it, such as the white-light image.
@@ -178,7 +190,9 @@ def _choose(
         raise ValueError(f'{path} has no image in HDU {key}. {_listing(entries, path)}')
     # An image in the primary HDU and unnamed ones after it may be chips, or its noise and mask.
     is_unclear = len(usual) > 1 and usual[0].index == 0 and not usual[0].name
-    if is_unclear or len({len(one.grid) for one in usual}) > 1:
+    kinds = {(len(one.grid), None if one.role is Role.DATA else one.role) for one in usual}
+    is_unclear |= len(kinds) > 1 or len({_family(x) for x in usual if x.role is Role.OTHER}) > 1
+    if is_unclear:
         raise ValueError(f'{path} holds several images. {_listing(usual, path)}')
     return list(usual)
 
@@ -227,12 +241,15 @@ def _owner(entry: Entry, sciences: Sequence[Entry]) -> Entry:
     return next((one for one in reversed(found) if one.index < entry.index), found[0])
 
 
-def _sort_parts(
-    science: Entry, parts: Sequence[Entry], noise: HDUKey | None, mask: HDUKey | None, path: Path
-) -> tuple[
-    tuple[Entry, ...], Entry | None, tuple[Entry, ...], tuple[Entry, ...], tuple[Entry, ...]
-]:
-    """Return the last five fields of a `Layout`."""
+def _layout(
+    science: Entry,
+    key: tuple[str, int, int],
+    parts: Sequence[Entry],
+    noise: HDUKey | None,
+    mask: HDUKey | None,
+    path: Path,
+) -> Layout:
+    """Sort the HDUs that belong to an image, given those that the user chose."""
     noises, flags, others = [], [], []
     for part in parts:
         if part.role in NOISE_ROLES and part.grid == science.grid:
@@ -253,4 +270,4 @@ def _sort_parts(
     else:
         usable = [one for one in noises if _is_named(one, noise)]
     masks = [one for one in flags if mask is None or _is_named(one, mask)]
-    return tuple(noises), next(iter(usable), None), tuple(flags), tuple(masks), tuple(others)
+    return Layout(science, key, noises, next(iter(usable), None), flags, masks, others)

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
 from dkomatch.core.errors import ImageWarning, warn
@@ -17,7 +19,7 @@ from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube
 from dkomatch.image.image import Image, float_type
 from dkomatch.io.cards import STORAGE_KEYWORDS, WCS_KEYWORDS, Cards, shift_wcs, with_fwhm
-from dkomatch.io.conventions import Role
+from dkomatch.io.conventions import UNCERTAINTY_TYPES, Role
 from dkomatch.io.disk import DiskArray
 from dkomatch.io.fits_writer import CopiedHDU, NewHDU, write_fits
 from dkomatch.io.image_file import Chip, FlagMap, ImageFile
@@ -63,17 +65,27 @@ class MatchedChip:
         cards = shift_wcs(cards, self.shift).without('PSF_ID')
         if self.psf is None:
             return cards
-        return with_fwhm(cards, measure_fwhm(self.psf), _as_cube(self.matched).template.header)
+        return with_fwhm(cards, self._fwhm, self._header)
 
     def science_cards(self) -> Cards:
         """Return the header of the matched image."""
         cards = self.chip.science.cards.without(f'{STORAGE_KEYWORDS}|{RECORD_KEYWORDS}')
         if (self.resampling or any(self.shift)) and not cards.only('CTYPE1').images:
             # A WCS that stood in the primary header, or only in the reference's.
-            header = _as_cube(self.matched).template.header
-            cards += Cards.of(header).only(WCS_KEYWORDS).missing_from(cards)
+            cards += Cards.of(self._header).only(WCS_KEYWORDS).missing_from(cards)
+        inherited = Cards.of(self.chip.header).missing_from(cards)
         cards = self.edit(cards)
+        cards += (self.edit(inherited) - inherited).missing_from(cards)
         return cards.missing_from(self.cards) + self.cards
+
+    @cached_property
+    def _fwhm(self) -> float:
+        assert self.psf is not None
+        return measure_fwhm(self.psf)
+
+    @property
+    def _header(self) -> fits.Header:
+        return _as_cube(self.matched).template.header
 
 
 def write_matched(file: ImageFile, chips: Sequence[MatchedChip], paths: Sequence[Path]) -> None:
@@ -120,8 +132,7 @@ class _Output:
     def renew(self, index: int, cards: Cards, shape: Any, dtype: DTypeLike) -> None:
         """Replace or append an HDU. One that several chips share gets the HISTORY of each."""
         if isinstance(old := self.hdus.get(index), NewHDU):
-            history = cards.only('HISTORY').images
-            cards = old.cards + Cards(tuple(x for x in history if x not in old.cards.images))
+            cards = old.cards + (cards.only('HISTORY') - old.cards)
         self.hdus[index] = NewHDU(cards, shape, dtype)
 
     def write(self, index: int, planes: slice, box: Box, block: NDArray[Any]) -> None:
@@ -133,9 +144,13 @@ class _Output:
             self.arrays[hdu][run] = rows
 
     def update_shared_hdus(self, chips: Sequence[MatchedChip]) -> None:
-        """Edit a primary header that describes the one chip, and drop a second, stale WCS."""
-        cards = self.file.primary_cards
-        if cards.images and len(chips) == 1 and (new := chips[0].edit(cards)) != cards:
+        """Bring the primary header up to date, and deal with a second WCS that is stale."""
+        old = self.file.primary_cards
+        new = chips[0].edit(old) if old.images else old
+        if len(chips) > 1:
+            # Each chip now states its own value.
+            new = old - (old - new)
+        if new != old:
             self.renew(0, new, (), np.uint8)
         if 'ASDF' not in self.file.hdu_names:
             return
@@ -169,23 +184,25 @@ def _lay_out(one: MatchedChip, output: _Output, noise_output: _Output) -> None:
     if one.resampling and len(chip.planes) < science.n_planes:
         raise ValueError(
             f'{chip.name} shares its HDU and its header with other chips, so it cannot be aligned. '
-            "Convert the file to one extension for each chip first, as the archive's _c0m files are."
+            "Use a file with an extension for each chip, such as the archive's _c0m.fits."
         )
 
-    def renew(target: _Output, hdu: StoredHDU, dropped: str, dtype: DTypeLike) -> None:
+    def renew(target: _Output, hdu: StoredHDU, cards: Cards, dtype: DTypeLike) -> None:
         leading = hdu.shape[:-2] if hdu.n_planes == science.n_planes else shape[:-2]
-        cards = one.edit(hdu.cards.without(dropped))
         target.renew(hdu.index, cards, (*leading, *shape[-2:]), dtype)
 
     output.renew(science.index, one.science_cards(), shape, float_type(science.raw.dtype))
     for noise in filter(None, (chip.noise, *_further_noises(one))):
         target = noise_output if noise is chip.noise else output
-        renew(target, noise.hdu, STORAGE_KEYWORDS, float_type(noise.hdu.raw.dtype))
+        cards = one.edit(noise.hdu.cards.without(STORAGE_KEYWORDS))
+        if target is not output and noise.role in UNCERTAINTY_TYPES:
+            # The new file's name no longer says so.
+            cards = cards.set('UTYPE', UNCERTAINTY_TYPES[noise.role])
+        renew(target, noise.hdu, cards, float_type(noise.hdu.raw.dtype))
     for flags in chip.flags:
-        has_stale_cards = one.edit(flags.hdu.cards) != flags.hdu.cards
-        # The chips that share an HDU must all write their planes of it.
-        if one.resampling or one.adds_flags or has_stale_cards or output.is_new(flags.hdu.index):
-            renew(output, flags.hdu, '', flags.hdu.raw.dtype)
+        cards = one.edit(flags.hdu.cards)
+        if one.resampling or one.adds_flags or cards != flags.hdu.cards:
+            renew(output, flags.hdu, cards, flags.hdu.raw.dtype)
     if one.adds_flags and not any(flags.bad_bits for flags in chip.flags):
         name = 'BPM' if 'MASK' in output.file.hdu_names else 'MASK'
         name = f'{chip.key[0]}.{name}' if chip.key[0] and len(output.file.chips) > 1 else name

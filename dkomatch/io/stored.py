@@ -2,8 +2,9 @@
 
 import math
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ class StoredHDU:
     scale: float
     zero: float
     blank: int | None
-    softening: Softening | None
+    softening: Softening | None = None
 
     @property
     def n_planes(self) -> int:
@@ -69,6 +70,18 @@ class StoredHDU:
             return np.where(values < 2**64, values, 1).astype(np.uint64)
         bits = self._stored(planes, box).view(f'u{self.raw.dtype.itemsize}')
         return bits + lowest_bits(self.zero, bits.dtype) if self.zero else bits
+
+    def sample(self, count: int = 128) -> list[tuple[slice, Box]]:
+        """Return single rows from all over the HDU, as arguments of `values` and `bits`."""
+        total, width = self.raw.shape
+        # Steps of the golden ratio do not fall on the same row of every plane.
+        rows = np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * total).astype(int))
+        places = (divmod(int(row), self.shape[-2]) for row in rows)
+        return [(slice(n, n + 1), Box(slice(y, y + 1), slice(0, width))) for n, y in places]
+
+    def sample_values(self) -> FloatArray:
+        """Return the values in the rows of `sample`."""
+        return np.concatenate([self.values(*row) for row in self.sample()], axis=None)
 
     def _stored(self, planes: slice, box: Box) -> NDArray[Any]:
         """Read a block. An HDU of one plane holds for all that are asked for."""
@@ -107,12 +120,17 @@ class NoiseMap:
         return variance
 
     @cached_property
+    def is_empty(self) -> bool:
+        """Whether no value is positive, as in a map that a pipeline left unfilled."""
+        planes = (slice(n, n + 1) for n in range(self.hdu.n_planes))
+        strips = Box.of(self.hdu.shape[-2:]).strips()
+        regions = chain(self.hdu.sample(), product(planes, strips))
+        return not any((self.hdu.values(*region) > 0).any() for region in regions)
+
+    @cached_property
     def _precision(self) -> Any:
-        """Double precision where, as for errors in cgs units, a square may leave float32's range."""
-        height, width = self.hdu.shape[-2:]
-        middle = self.hdu.n_planes // 2
-        row = Box(slice(height // 2, height // 2 + 1), slice(0, width))
-        values = self.hdu.values(slice(middle, middle + 1), row)
+        """Double precision where a square may leave float32's range, as in cgs units."""
+        values = self.hdu.sample_values()
         values = values[values > 0]
         bound = np.finfo(np.float32).max ** 0.25
         return values.dtype if len(values) and 1 / bound < np.median(values) < bound else float
@@ -175,9 +193,10 @@ class Storage:
             raw = DiskArray(self._file, hdu.fileinfo()['datLoc'], shape, dtype)
         scaling = header.get('BSCALE', 1), header.get('BZERO', 0), header.get('BLANK')
         cards = self.cards(entry.index)
-        return StoredHDU(
-            entry.index, entry.label, cards, hdu.shape, raw, *scaling, softening(header)
-        )
+        stored = StoredHDU(entry.index, entry.label, cards, hdu.shape, raw, *scaling)
+        asinh = softening(header)
+        is_asinh = asinh and asinh.is_plausible(stored.sample_values())
+        return replace(stored, softening=asinh) if is_asinh else stored
 
     @cached_property
     def _unpacked(self) -> OpenFile:

@@ -8,7 +8,7 @@ from astropy.nddata import CCDData, NDData, StdDevUncertainty, VarianceUncertain
 from numpy.testing import assert_allclose
 
 from dkomatch.image.image import Pixels
-from dkomatch.io.containers import as_image, as_type_of
+from dkomatch.io.containers import as_cube, as_image, as_type_of, is_cube
 
 DATA = np.arange(12.0).reshape(3, 4)
 
@@ -65,3 +65,32 @@ def test_a_new_variance_needs_no_old_one():
 def test_what_is_no_image_is_refused_by_name(image, error, message):
     with pytest.raises(error, match=f'^frame.*{message}'):
         as_image(image, 'frame')
+
+
+def test_a_dict_may_state_the_gain_and_the_saturation():
+    meta = {'gain': 2 * u.electron / u.adu, 'SATURATE': 9, 'history': ['raw'], 3: None}
+    image = as_image(CCDData(DATA, unit='adu', meta=meta), 'image')
+    assert (image.gain, image.saturation) == (2, 9)
+
+
+CUBE = np.stack([DATA, 2 * DATA])
+
+
+@pytest.mark.parametrize(
+    'cube', [CUBE, CUBE << u.Jy, np.ma.masked_array(CUBE), NDData(CUBE), fits.ImageHDU(CUBE)]
+)
+def test_a_cube_comes_back_in_its_type(cube):
+    assert is_cube(cube)
+    found = as_type_of(cube, as_cube(cube, 'cube').load())
+    assert type(found) is type(cube)
+    assert_allclose(as_cube(found, 'cube').plane(1).load().data, 2 * DATA)
+
+
+def test_a_flat_mask_holds_for_every_plane_and_zero_noise_is_missing():
+    cube = NDData(CUBE, mask=DATA == 5, uncertainty=StdDevUncertainty(CUBE))
+    assert_allclose(as_cube(cube, 'cube').load().mask, [np.isin(DATA, (0, 5))] * 2)
+
+
+def test_wfpc2_groups_are_no_cube():
+    with pytest.raises(ValueError, match='separate chips'):
+        as_cube(fits.ImageHDU(CUBE, fits.Header({'CTYPE3': 'GROUP_NUMBER'})), 'cube')
