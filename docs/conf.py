@@ -7,10 +7,12 @@ import warnings
 from astropy.utils.exceptions import AstropyUserWarning
 from numpydoc.xref import DEFAULT_LINKS
 from sphinx.util import logging
+from sphinx.util.docutils import SphinxDirective
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 from sphinx_astropy.conf.v2 import exclude_patterns, extensions, intersphinx_mapping
 
 import dkomatch
+from dkomatch.io.conventions import ALL_BITS, CONVENTIONS, Role
 
 project = 'dkomatch'
 author = 'The dkomatch developers'
@@ -121,7 +123,49 @@ def warn_of_missing_names(app, env):
         logging.getLogger(__name__).warning('%s is public, but missing from api.rst.', name)
 
 
+def literals(words):
+    return ', '.join(f'``{word}``' for word in words.split())
+
+
+def describe_rules(convention):
+    """Yield a sentence for each rule of a convention."""
+    marks = [
+        f'{literals(keys)}' if values == '*' else f'{literals(keys)} = {literals(values)}'
+        for keys, values in convention.marks.items()
+    ]
+    if marks:
+        yield f'Known by {" and ".join(marks)}.'
+    for role, words in convention.names.items():
+        yield f'{role[0].upper()}{role[1:]}: {literals(words)}.'
+    for role, words in convention.noise_files.items():
+        yield f'{role.capitalize()}, in the name of a file: {literals(words)}.'
+    if convention.weight is not Role.WEIGHT:
+        yield f'A weight map is a {convention.weight}.'
+    if (bits := convention.bad_bits) != ALL_BITS:
+        values = ', '.join(str(1 << n) for n in range(64) if max(bits, ~bits) >> n & 1)
+        yield f'Bad flags: {"all but " if bits < 0 else ""}{values}.'
+    if convention.bad_planes:
+        yield f'Bad planes: {literals(convention.bad_planes)}.'
+    if convention.fwhm:
+        yield f'FWHM: {literals(" ".join(convention.fwhm))}.'
+    if convention.remark:
+        yield convention.remark
+
+
+class SupportedProducts(SphinxDirective):
+    """The table of conventions that the package reads files by."""
+
+    def run(self):
+        lines = ['.. list-table::', '   :header-rows: 1', '   :widths: 18 57 25', '']
+        lines += ['   * - Product', '     - Rules', '     - Source']
+        for one in sorted(CONVENTIONS, key=lambda one: one.product.lower()):
+            rules = '\n       '.join(f'| {rule}' for rule in describe_rules(one))
+            lines += [f'   * - {one.product}', f'     - {rules}', f'     - {one.source}']
+        return self.parse_text_to_nodes('\n'.join(lines))
+
+
 def setup(app):
+    app.add_directive('supported-products', SupportedProducts)
     app.connect('env-check-consistency', warn_of_missing_names)
     app.connect('autodoc-process-bases', name_public_bases)
     app.connect('missing-reference', link_short_reference)

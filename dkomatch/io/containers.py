@@ -63,9 +63,7 @@ def as_cube(given: Any, name: str) -> Cube:
         return given
     arrays, unit = _unwrap(given, name, ndim=3)
     template = _describe(given, name, Pixels(*(x if x is None else x[0] for x in arrays)), unit)
-    header, wcs = _header_of(given), getattr(given, 'wcs', None)
-    if hasattr(wcs, 'to_header'):
-        header = wcs.to_header()
+    header = _wcs_cards(given).to_header() or _header_of(given)
     check_sky_axes_first(header, name)
     if header_value(header, 'CTYPE3') == 'GROUP_NUMBER':
         raise ValueError(
@@ -228,6 +226,12 @@ def _header_of(given: Any) -> fits.Header:
     return header
 
 
+def _wcs_cards(given: Any) -> Cards:
+    """Return the FITS WCS of an NDData, if it has one, without its distortions."""
+    parameters = getattr(getattr(given, 'wcs', None), 'wcs', None)
+    return Cards.parse(parameters.to_header()) if hasattr(parameters, 'to_header') else Cards()
+
+
 def _new_meta(template: Any, shift: Sequence[float] | FloatArray, psf: FloatArray | None) -> Any:
     """Return a copy of a header or a dict, with the cards that matching outdates set right."""
     is_hdu = isinstance(template, _IMAGE_HDUS)
@@ -236,8 +240,7 @@ def _new_meta(template: Any, shift: Sequence[float] | FloatArray, psf: FloatArra
     stale = f'{STORAGE_KEYWORDS}|CHECKSUM|DATASUM' if is_hdu else 'BSOFTEN|BOFFSET'
     new = shift_wcs(old, shift).without(stale)
     if psf is not None and old.images:
-        wcs = getattr(template, 'wcs', None)
-        known = old + Cards.of(wcs.to_header()) if hasattr(wcs, 'to_header') else old
+        known = old + _wcs_cards(template)
         new = with_fwhm(new, measure_fwhm(psf), known.to_header())
     removed, added = (old - new).to_header(), (new - old).to_header()
     for key in [key for key in dict.fromkeys(meta) if str(key).upper() in set(removed)]:

@@ -99,7 +99,7 @@ CONVENTIONS = (
         'Astropy CCDData',
         'astropy.nddata.CCDData.to_hdu',
         names={Role.STDDEV: 'UNCERT', Role.PSF: 'PSFIMAGE'},
-        remark='UTYPE says what UNCERT holds, and its BUNIT in what unit.',
+        remark='UTYPE says what UNCERT holds.',
     ),
     # Masks that name their own planes go before the rules of an instrument.
     Convention(

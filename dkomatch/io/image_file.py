@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy import units as u
 from astropy.io import fits
 
 from dkomatch.core.types import BoolArray, FloatArray, PathLike, Shape
@@ -28,7 +27,6 @@ from dkomatch.io.fits_writer import CopiedHDU
 from dkomatch.io.headers import (
     check_not_mosaic,
     check_sky_axes_first,
-    header_unit,
     header_value,
     image_metadata,
     spectral_coordinates,
@@ -278,8 +276,7 @@ def _chips(hdus: Any, layout: Layout, storage: Storage, choices: Choices) -> lis
     for entry in layout.noises:
         stated = choices.noise_role if entry == layout.noise and not choices.weights else None
         role = stated or true_role(entry.role or Role.WEIGHT, hdus[entry.index].header)
-        factor = _unit_factor(hdus[entry.index].header, role, header)
-        noises[entry] = NoiseMap(storage.image(entry), role, factor)
+        noises[entry] = NoiseMap(storage.image(entry), role)
     for entry in layout.flags:
         bits, rule = usual_bad_bits(hdus[entry.index].header, header)
         if entry not in layout.masks:
@@ -339,19 +336,6 @@ def _group_header(hdus: Any, header: fits.Header, plane: int) -> fits.Header:
         if re.fullmatch(WCS_KEYWORDS, keyword):
             cards = cards.set(keyword, np.asarray(table[keyword][plane]).item())
     return cards.to_header()
-
-
-def _unit_factor(noise: fits.Header, role: Role, science: fits.Header) -> float:
-    """Return the factor on the variance of a CCDData whose uncertainty has a unit of its own."""
-    if 'UTYPE' not in noise or 'BUNIT' not in noise:
-        return 1.0
-    unit, target = header_unit(noise), header_unit(science)
-    if unit is None or target is None:
-        return 1.0
-    try:
-        return float((unit ** {Role.STDDEV: 2, Role.VARIANCE: 1}.get(role, -1)).to(target**2))
-    except u.UnitsError:
-        return 1.0
 
 
 def _with_weights(file: ImageFile, choices: Choices) -> ImageFile:

@@ -97,8 +97,6 @@ class NoiseMap:
 
     hdu: StoredHDU
     role: Role
-    #: The factor that brings its variance to the square of the image's unit.
-    factor: float = 1.0
 
     def variance(self, planes: slice, box: Box) -> FloatArray:
         """Read a block as variances; a pixel without weight has an infinite one."""
@@ -108,11 +106,10 @@ class NoiseMap:
                 values = np.square(values, dtype=self._precision)
             elif self.role in (Role.IVAR, Role.WEIGHT):
                 values = np.reciprocal(np.where(values > 0, values, 0), dtype=self._precision)
-            return values if self.factor == 1 else values.astype(float) * self.factor
+        return values
 
     def from_variance(self, variance: FloatArray) -> FloatArray:
         """Invert `variance`."""
-        variance = variance if self.factor == 1 else variance / self.factor
         if self.role is Role.STDDEV:
             return np.sqrt(variance, out=np.full_like(variance, np.nan), where=variance >= 0)
         if self.role in (Role.IVAR, Role.WEIGHT):

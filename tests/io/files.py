@@ -21,11 +21,13 @@ SKY |= {'CRPIX1': 8.0, 'CRPIX2': 6.0, 'CD1_1': -0.2 / 3600, 'CD2_2': 0.2 / 3600}
 
 
 def header(cards):
-    return fits.Header({f'HIERARCH {k}' if len(k) > 8 else k: v for k, v in cards.items()})
+    made = fits.Header()
+    made.update({f'HIERARCH {k}' if len(k) > 8 else k: v for k, v in cards.items()})
+    return made
 
 
 def hdu(data, name=None, ver=None, **cards):
-    return fits.ImageHDU(data, header(cards), name=name, ver=ver)
+    return fits.ImageHDU(data, header(cards | ({} if ver is None else {'EXTVER': ver})), name=name)
 
 
 def save(path, *extensions, data=None, **cards):

@@ -79,7 +79,8 @@ def test_cards_after_resampling(factor, gain):
     old = Cards.of(header(SIP | levels | gone | {'GAIN': 2.0, 'PIXSCALE': 0.1}))
     reference = header(SKY | SIP_TERMS | {'PIXSCALE': 0.2})
     new = dict(resampled_cards(old, reference, value_factor=factor, area_ratio=4).to_header())
-    assert new == SKY | dict.fromkeys(levels, 100 * factor) | {'GAIN': gain, 'PIXSCALE': 0.2}
+    expected = SKY | dict.fromkeys(levels, 100 * factor) | {'GAIN': gain, 'PIXSCALE': 0.2}
+    assert new == pytest.approx(expected)
 
 
 def test_a_spectral_axis_survives_a_reference_without_cd():

@@ -70,7 +70,9 @@ def test_a_weight_file_of_several_chips(tmp_path):
 def test_wfpc2_groups_are_chips_with_their_own_scale(tmp_path):
     scales = np.array([0.046, 0.1, 0.1, 0.1])
     columns = {'CRVAL1': [10.0] * 4, 'CD1_1': -scales / 3600, 'CD2_2': scales / 3600}
-    table = fits.TableHDU.from_columns([fits.Column(k, 'D25.17', array=v) for k, v in columns.items()])
+    table = fits.TableHDU.from_columns(
+        [fits.Column(k, 'D25.17', array=v) for k, v in columns.items()]
+    )
     file = read(save(tmp_path / 'a.fits', table, data=CUBE, CTYPE3='GROUP_NUMBER', **SKY))
     assert not any(chip.is_cube for chip in file.chips)
     assert_allclose([chip.image().pixel_scale.value for chip in file.chips], scales)
@@ -90,7 +92,7 @@ def test_a_cube_with_its_variance_and_a_flat_mask(tmp_path, monkeypatch, kind, s
     assert_allclose(out['DATA'].data[INSIDE], smooth(counts.astype(float)), rtol=1e-5)
     assert_allclose(out['STAT'].data[INSIDE], 1, rtol=1e-5)
     assert_array_equal(out['DQ'].data, mask)
-    assert_array_equal(blurred_copy(file, tmp_path, adds_flags=True)['DQ'].data, [mask] * 4)
+    assert_array_equal(blurred_copy(file, tmp_path, adds_flags=True)['DQ'].data, [[mask] * 4])
 
 
 @pytest.mark.parametrize('error', [1e-20, 0])

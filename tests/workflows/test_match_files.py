@@ -148,7 +148,8 @@ def test_tile_compressed_images_are_not_quantised_again(tmp_path, run, expect, d
     )
     parts[0].header['OBJECT'] = 'M31'
     path = write(tmp_path / 'a.fits.fz', None, None, *parts)
-    hdus = run(path)
+    with pytest.warns(ImageWarning, match=r'HDU T of a\.fits\.fz is copied unchanged'):
+        hdus = run(path)
     assert_allclose(hdus['SCI'].data, expect(fits.getdata(path)).data, rtol=2e-5)
     assert_array_equal(hdus['T'].data, fits.getdata(path, 'T'))
     assert hdus['SCI'].header['OBJECT'] == 'M31'
