@@ -1,6 +1,7 @@
 """Synthetic PSFs and star fields, the paper's toy problems among them."""
 
 from dkomatch.datasets.bands import make_galaxy_bands
+from dkomatch.datasets.cubes import make_spectral_cube
 from dkomatch.datasets.demo import make_demo_pair
 from dkomatch.datasets.fields import make_star_field
 from dkomatch.datasets.psfs import make_gaussian_psf, make_moffat_psf, make_telescope_psf
@@ -11,6 +12,7 @@ __all__ = [
     'make_galaxy_bands',
     'make_gaussian_psf',
     'make_moffat_psf',
+    'make_spectral_cube',
     'make_star_field',
     'make_telescope_psf',
     'make_toy_field',

@@ -16,6 +16,7 @@ from dkomatch.matchers.registry import register
 from dkomatch.matchers.results import FittedResults
 from dkomatch.matchers.round_target import with_round_target
 from dkomatch.matchers.storage import write_matcher
+from dkomatch.psf.planes import as_psf_cube
 
 # The negative weight that jwst_kernels rates as aggressive.
 _AGGRESSIVE_WEIGHT = 1
@@ -79,7 +80,8 @@ class BasePSFMatcher(Estimator, FittedResults):
         psf1, psf2, *more : array-like or PSF
             One PSF for each image: an array, `~astropy.convolution.Kernel2D`,
             `~astropy.nddata.NDData`, HDU, `PSF` or photutils model. Their shapes and sums may
-            differ.
+            differ. For a cube, ``psf1`` alone may be 3-D, with the PSF of each plane; kernels are
+            then fitted at `planes_`.
         target : array-like, PSF or 'round', optional
             The PSF that all must reach, such as `PSF.gaussian`. One PSF is then enough.
             ``'round'`` is the sharpest Moffat profile or Gaussian that all can reach without being
@@ -101,6 +103,8 @@ class BasePSFMatcher(Estimator, FittedResults):
             If a PSF is doubtful, or broader than ``target``.
         """
         psfs = list_psfs(psf1, psf2, more)
+        if len(psfs) == 1 and (cube := as_psf_cube(psf1, 'psf1')):
+            psfs = cube.at_nodes()
         check_fit_arguments(self, len(psfs), target)
         problem = Problem.prepare(psfs, target, pixel_scale, names)
         if is_round(target):

@@ -10,12 +10,14 @@ from scipy.linalg import eigh
 
 from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.moments import adaptive_moments, noise_area
+from dkomatch.core.nodes import Nodes
 from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
 from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import Stamp, convolve_full, is_identity, stack
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.cells import CellGrid
 from dkomatch.psf.model import MeasuredPSF
+from dkomatch.psf.planes import nodes_of
 from dkomatch.psf.prepare import prepare_stamps
 from dkomatch.solvers.round_psf import RoundPSF
 
@@ -43,6 +45,8 @@ class Problem:
     round_psf: RoundPSF | None = None
     #: Whether all PSFs were measured on their images, and so do not define where a star lies.
     is_measured: bool = False
+    #: The plane of each PSF, if they are those of a cube.
+    nodes: Nodes | None = None
 
     @classmethod
     def prepare(
@@ -56,7 +60,8 @@ class Problem:
         else:
             stamps, scale = prepare_stamps([*psfs, target], [*names, 'target'], pixel_scale)
             problem = cls.of(stamps[:-1], stamps[-1], scale)
-        return replace(problem, is_measured=all(isinstance(psf, MeasuredPSF) for psf in psfs))
+        is_measured = all(isinstance(psf, MeasuredPSF) for psf in psfs)
+        return replace(problem, is_measured=is_measured, nodes=nodes_of(psfs))
 
     @classmethod
     def of(cls, psfs: Sequence[Stamp], target: Stamp | None, pixel_scale: Any = None) -> 'Problem':

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,15 +11,19 @@ from astropy import units
 from dkomatch.convolution.apertures import aperture_error
 from dkomatch.convolution.apply import check_kernel_applies, convolved
 from dkomatch.convolution.convolve import check_lost_weight
+from dkomatch.convolution.cube import convolved_cube, load_lazily
 from dkomatch.convolution.kernels import Kernel, as_grid, changes_nothing
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.grid import KernelGrid
+from dkomatch.core.nodes import Nodes, nodes_in_cube
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import convolve_full
 from dkomatch.core.types import FloatArray, Shape
+from dkomatch.image.cube import Cube
 from dkomatch.image.image import Image
-from dkomatch.io.containers import as_image, as_type_of, as_variance, is_nddata
+from dkomatch.image.missing import check_has_data
+from dkomatch.io.containers import as_cube, as_image, as_type_of, as_variance, is_cube, is_nddata
 from dkomatch.matchers.problem import Solution
 from dkomatch.solvers.round_psf import RoundPSF
 
@@ -127,6 +132,12 @@ class FittedResults:
         """How far matching moves the stars of each image: a row ``(dx, dy)`` each, in pixels."""
         return self._solution.shifts.copy()
 
+    @property
+    def planes_(self) -> tuple[int, ...] | None:
+        """For the PSFs of a cube, the 0-based plane of each kernel; otherwise `None`."""
+        nodes = self._solution.problem.nodes
+        return None if nodes is None else nodes.planes
+
     def kernels_at(self, x: float, y: float) -> tuple[Any, ...]:
         """
         Return the kernels at a position, which are `kernels_` unless they vary over the field.
@@ -157,7 +168,8 @@ class FittedResults:
         *images : array-like
             One image for each PSF, in their order: an array, masked array,
             `~astropy.units.Quantity`, `~astropy.nddata.NDData`, `~astropy.nddata.CCDData`, HDU or
-            dask array. They are not changed.
+            dask array. They are not changed. Or one cube ``(plane, y, x)`` of such a type, with a
+            PSF for each of its planes, for `planes_`, or one for all.
         max_lost_weight : float, optional
             Also flag the pixels that lost more than this fraction of their kernel to bad pixels.
 
@@ -169,6 +181,8 @@ class FittedResults:
             ``CRPIX`` moves with the stars, by `shifts_`. A PSF that was given defines where a star
             lies, so the WCS then stays.
         """
+        if len(images) == 1 and is_cube(images[0]):
+            return (_transform_cube(self, images[0], max_lost_weight),)
         self._check_count('transform', 'image', images)
         frames = [as_image(image, f'image{n}') for n, image in enumerate(images, 1)]
         kernels, psf = kernels_for(self, frames), self.matched_psf_
@@ -248,6 +262,8 @@ class FittedResults:
                 self.psf_names_, fitted_kernels(self), self.shifts_.round(2) + 0.0, strict=True
             )
         ]
+        if self.planes_ and len(moves) > 5:
+            moves[1:-1] = [f'({len(moves) - 2} more planes have a kernel of their own)']
         verdict = 'met' if self.converged_ else 'missed'
         head = f'{type(self).__name__} {verdict} its tolerance.'
         shape = [f'The round common PSF is {self.round_psf_}.'] if self.round_psf_ else []
@@ -326,6 +342,36 @@ def kernels_for(matcher: FittedResults, images: Sequence[Image]) -> list[Kernel]
         kernels.append(_kernel_on(matcher, index, image.shape, image.name))
         check_kernel_applies(kernels[-1], image)
     return kernels
+
+
+def kernels_for_cube(matcher: FittedResults, cube: Cube) -> tuple[list[Kernel], Nodes]:
+    """Return the kernels of a cube and their planes; refuse one that they are not for."""
+    check_limit('max_cube_planes', cube.n_planes, cube.name)
+    count, nodes = len(matcher.psf_names_), solution_of(matcher).problem.nodes
+    nodes = nodes_in_cube(nodes, count, cube.n_planes, cube.name)
+    return kernels_for(matcher, [cube.template] * count), nodes
+
+
+def set_nodes(matcher: FittedResults, nodes: Nodes) -> None:
+    """Record that the PSFs of a fitted matcher are those of some planes of a cube."""
+    solution = solution_of(matcher)
+    problem = replace(solution.problem, nodes=nodes)
+    adopt(matcher, replace(solution, problem=problem), matcher.converged_)
+
+
+def _transform_cube(matcher: FittedResults, given: Any, max_lost_weight: float | None) -> Any:
+    check_lost_weight(max_lost_weight)
+    cube = as_cube(given, 'the cube')
+    kernels, nodes = kernels_for_cube(matcher, cube)
+    matched = convolved_cube(cube, kernels, nodes, max_lost_weight)
+    if cube.template.is_lazy:
+        pixels = load_lazily(matched)
+    else:
+        check_limit('max_image_pixels', math.prod(cube.shape), cube.name)
+        check_has_data(cube)
+        pixels = matched.load()
+    shift = nodes.shift(wcs_shifts(matcher))
+    return as_type_of(given, pixels, shift=shift, psf=matcher.matched_psf_)
 
 
 def _kernel_on(matcher: FittedResults, index: int, shape: Shape, name: str) -> Kernel:

@@ -14,6 +14,7 @@ from dkomatch._version import __version__
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.grid import check_grid
+from dkomatch.core.nodes import Nodes
 from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import stack
 from dkomatch.core.tables import readable_table
@@ -116,8 +117,9 @@ def _write(hdus: list[Any], path: PathLike) -> None:
 
 
 def _version_needed(matcher: Any) -> int:
-    grid = solution_of(matcher).grid
-    return 2 if grid is not None and grid.is_chosen else 1
+    grid, nodes = solution_of(matcher).grid, solution_of(matcher).problem.nodes
+    is_interpolated = nodes is not None and len(nodes.planes) < nodes.n_planes
+    return 2 if is_interpolated or (grid is not None and grid.is_chosen) else 1
 
 
 def _primary_hdu(version: int) -> Any:
@@ -198,6 +200,9 @@ def _stamp_hdus(solution: Solution) -> list[Any]:
         kernel.header['PSFNAME'] = header_text(name)
         for key, shift in zip(('SHIFT_X', 'SHIFT_Y'), solution.shifts[index], strict=True):
             kernel.header[key] = shift, '[pixel] how far the stars move'
+        if problem.nodes is not None:
+            kernel.header['PLANE'] = problem.nodes.planes[index], '0-based plane of the cube'
+            kernel.header['NPLANES'] = problem.nodes.n_planes, 'number of planes in the cube'
         kernels.append(kernel)
         psfs.append(_psf_hdu(f'PSF{index + 1}', problem.psfs[index], problem.noise[index]))
     if problem.target is not None:
@@ -304,6 +309,7 @@ def _restore(hdus: Mapping[str, Any]) -> Any:
         target_noise=0.0 if target is None else float(target.header['NOISE']),
         round_psf=None if target is None else _read_round_psf(target.header),
         is_measured=header.get('MEASURED') is True,
+        nodes=_read_nodes([hdu.header for hdu in kernels]),
     )
     has_grid = '_frame_shapes' in results or not is_method(type(matcher))
     grid = _read_grid(hdus, results, len(numbers)) if has_grid else None
@@ -325,6 +331,15 @@ def _build(description: dict[str, Any]) -> Any:
         elif isinstance(value, list):
             settings[name] = tuple(value)
     return matcher_class(description['method'])(**settings)
+
+
+def _read_nodes(headers: list[Any]) -> Nodes | None:
+    if not any('PLANE' in header for header in headers):
+        return None
+    planes, count = tuple(int(one['PLANE']) for one in headers), int(headers[0]['NPLANES'])
+    if not (np.diff([-1, *planes, count]) > 0).all():
+        raise ValueError(f'Its kernels must be for ascending planes below {count}, not {planes}.')
+    return Nodes(planes, count)
 
 
 def _read_round_psf(header: Any) -> RoundPSF | None:

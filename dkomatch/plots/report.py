@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dkomatch.core.nodes import Nodes
 from dkomatch.core.types import FloatArray
 from dkomatch.plots import style
+from dkomatch.plots.cube import draw_trend
 from dkomatch.plots.match import PANEL_WIDTH, draw_panel, panel_height
 from dkomatch.plots.view import Matcher, MatchView
 from dkomatch.sources.check import StarCheck
@@ -34,17 +36,19 @@ def plot_report(
     before: Sequence[FloatArray] | None = None,
     after: Sequence[FloatArray] | None = None,
     check: StarCheck | None = None,
+    nodes: Nodes | None = None,
 ) -> 'Figure':
     """
     Draw the panel, the quality and its maps over the field, on a figure that pyplot does not know.
 
     ``before`` and ``after`` hold the same small cutout of each image, with NaN for bad pixels.
-    The verdict of ``check`` heads the page.
+    The verdict of ``check`` heads the page. For a cube, ``nodes`` has the plane of each PSF.
     """
     view, cells = MatchView.of(matcher), getattr(matcher, 'cell_quality_', None)
     left = {} if check is None else {'verdict': _VERDICT_HEIGHT}
     left['panel'] = panel_height(view)
-    right = {} if cells is None else {'maps': _MAPS_HEIGHT}
+    has_trend = nodes is not None and len(nodes.planes) > 1
+    right = {'maps': _MAPS_HEIGHT} if cells is not None or has_trend else {}
     if before is not None and after is not None:
         right['cutouts'] = _CUTOUTS_HEIGHT
     if len(right) == 1:
@@ -59,6 +63,8 @@ def plot_report(
     if cells is not None:
         areas['panel'].suptitle('At the middle of the frame')
         _draw_maps(areas['maps'], cells)
+    elif nodes is not None and has_trend:
+        draw_trend(areas['maps'], view, nodes)
     if before is not None and after is not None:
         _draw_cutouts(areas['cutouts'], view, before, after)
     return figure

@@ -30,9 +30,13 @@ class PSFCube:
     psf: Callable[..., PSF]
     #: The file that it was read from, which no output may replace.
     path: PathLike | None = None
+    #: The PSFs, if they came as a list. Those of `build_epsfs` are at their nodes already.
+    given: Sequence[PSF] = ()
 
     def at_nodes(self) -> list[PSF]:
         """Return the PSFs between which the others can be interpolated; empty planes have none."""
+        if nodes_of(self.given):
+            return list(self.given)
         check_limit('max_cube_planes', len(self.samples), self.name)
         samples = np.nan_to_num(np.asarray(self.samples, float), posinf=0, neginf=0)
         planes = np.flatnonzero(samples.any(axis=(1, 2)))
@@ -53,7 +57,7 @@ def as_psf_cube(given: Any, name: str) -> PSFCube | None:
         return given
     if isinstance(given, list | tuple) and given and all(isinstance(one, PSF) for one in given):
         samples = stack([one.on_grid() for one in given])
-        return PSFCube(name, samples, lambda plane: given[plane])
+        return PSFCube(name, samples, lambda plane: given[plane], given=given)
     if not is_cube(given):
         return None
     cube = as_cube(given, name)
@@ -82,7 +86,7 @@ def in_plane(psf: PSF, plane: int, n_planes: int) -> PSF:
 
 def nodes_of(psfs: Sequence[Any]) -> Nodes | None:
     """Return the planes of PSFs that belong to one cube and are in its order, else None."""
-    if not all(isinstance(psf, PSF) and psf.plane is not None for psf in psfs):
+    if not psfs or not all(isinstance(psf, PSF) and psf.plane is not None for psf in psfs):
         return None
     planes, lengths = tuple(psf.plane for psf in psfs), {psf.n_planes for psf in psfs}
     return Nodes(planes, *lengths) if len(lengths) == 1 and (np.diff(planes) > 0).all() else None

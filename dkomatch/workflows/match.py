@@ -1,22 +1,29 @@
 """The whole job on files: FITS images in, PSF-matched FITS images out."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from dkomatch.core.nodes import Nodes
+from dkomatch.core.progress import progress
 from dkomatch.core.quality import Quality
-from dkomatch.core.types import PathLike, is_path
+from dkomatch.core.types import FloatArray, PathLike, is_path
 from dkomatch.image.box import Box
-from dkomatch.io.image_file import ImageFile
-from dkomatch.io.inputs import ReadOptions, Weights, distinct_stems, open_images
+from dkomatch.image.image import Image
+from dkomatch.io.image_file import Chip
+from dkomatch.io.inputs import ReadOptions, Weights, distinct_stems, open_images, pair_chips
 from dkomatch.io.matched_file import MatchedChip, write_matched
 from dkomatch.io.outputs import check_outputs, write_together
 from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.storage import write_chip_matchers
+from dkomatch.plots.cube import title_chips
 from dkomatch.plots.report import plot_report
-from dkomatch.sources.check import StarCheck
-from dkomatch.workflows.matching import Match, match_frames
+from dkomatch.sources.check import StarCheck, worst_check
+from dkomatch.workflows.chips import chip_recipes
+from dkomatch.workflows.cube import match_cube
+from dkomatch.workflows.matching import match_frames
 from dkomatch.workflows.recipe import Recipe
 
 KERNELS_NAME = 'kernels.fits'
@@ -31,18 +38,20 @@ _DOTS_PER_INCH = 110
 class MatchResult:
     """What `match_files` did."""
 
-    #: The fitted matcher.
+    #: The fitted matcher. Of several chips, that of the one that matched worst.
     matcher: BasePSFMatcher
     #: The matched images, in the order of the inputs.
     paths: tuple[Path, ...]
     #: What was done and assumed on the way to the fit.
     notes: tuple[str, ...]
-    #: What the stars of the outputs show.
+    #: What the stars of the outputs show, in the worst chip.
     check: StarCheck = field(default_factory=StarCheck)
+    #: For files of several chips, the result of each under its label, such as ``'SCI,2'``.
+    chips: Mapping[str, 'MatchResult'] = field(default_factory=dict)
 
     @property
     def quality(self) -> Quality:
-        """The figures of merit of the match."""
+        """The quality metrics of the match."""
         return self.matcher.quality_
 
     def summary(self) -> str:
@@ -53,7 +62,12 @@ class MatchResult:
         -------
         str
         """
-        return '\n'.join([str(self.check), *self.notes, 'The PSF models:', self.matcher.summary()])
+        if not self.chips:
+            models = ['The PSF models:', self.matcher.summary()]
+            return '\n'.join([str(self.check), *self.notes, *models])
+        head = [f'In the worst of {len(self.chips)} chips: {self.check}', *self.notes]
+        parts = (f'\nChip {label}\n{one.summary()}' for label, one in self.chips.items())
+        return '\n'.join([*head, *parts])
 
 
 def match_files(
@@ -90,6 +104,9 @@ def match_files(
     gets its name before all are complete, and ``report.png`` is the last, so a folder that has it
     holds a finished job.
 
+    A single file may hold a cube, whose planes are then the images to match. In files of several
+    chips, each is matched with the chip of the same name and version. See :doc:`/cubes_and_chips`.
+
     Parameters
     ----------
     images : sequence of path-like
@@ -103,7 +120,8 @@ def match_files(
     psfs : sequence, optional
         The PSF of each image: a file, anything that `BasePSFMatcher.fit` takes,
         ``'gaussian:FWHM'``, ``'moffat:FWHM[:BETA]'``, or ``'stars'``, which is the default. A FWHM
-        is in pixels, or an angle such as ``1.2arcsec``.
+        is in pixels, or an angle such as ``1.2arcsec``. A cube takes one for all of its planes,
+        one for each, or one 3-D array or file with a PSF in each plane.
     target : path-like, PSF or str, optional
         A fixed PSF that all images must reach, in the same forms; or ``'round'`` for the sharpest
         round PSF that all can reach.
@@ -183,34 +201,39 @@ def match_files(
         mask_hdu=mask_hdu,
     )
     inputs = options.check(images)
-    recipe.check(len(images))
     folder = Path(output_dir).expanduser()
     image_paths = _matched_paths(images, folder, weights)
     outputs = output_paths(images, folder, weights, kernels)
+    # One file may be a cube, whose planes count as the images.
+    if len(images) != 1:
+        recipe.check(len(images))
     check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
 
     files = open_images(images, options)
-    match = match_frames(recipe.apply_to([file.image() for file in files]), recipe)
-    match.warn_of_check()
-    with write_together(outputs) as partial:
+    groups = pair_chips(files)
+    labels = [chips[0].label for chips in groups]
+    jobs = list(map(_match_chips, progress(groups, 'Chips'), chip_recipes(recipe, labels)))
+    by_label = dict(zip(labels, jobs, strict=True))
+    worst = _worst(jobs)
+    with write_together(outputs) as temporary:
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
-            chip = MatchedChip(
-                file.chips[0],
-                match.matched[index],
-                match.record(index),
-                repeat=functools.partial(match.apply, index),
-                psf=match.matcher.matched_psf_,
-                shift=match.wcs_shift(index),
-                resampling=match.plans[index],
-                adds_flags=max_lost_weight is not None or mask is not None,
-            )
-            write_matched(file, [chip], [partial[path] for path in paths])
-        if folder / KERNELS_NAME in partial:
-            match.matcher.write(partial[folder / KERNELS_NAME])
-        _draw_report(match, partial[folder / REPORT_NAME])
-    return MatchResult(
-        match.matcher, tuple(paths[0] for paths in image_paths), _notes(files, match), match.check
-    )
+            chips = [job.outputs[index] for job in jobs]
+            write_matched(file, chips, [temporary[path] for path in paths])
+        if (saved := temporary.get(folder / KERNELS_NAME)) and len(jobs) == 1:
+            worst.matcher.write(saved)
+        elif saved:
+            write_chip_matchers({label: job.matcher for label, job in by_label.items()}, saved)
+        _draw_report(by_label, temporary[folder / REPORT_NAME])
+
+    written = tuple(paths[0] for paths in image_paths)
+    notes = tuple(note for file in files for note in file.notes())
+    if len(jobs) == 1:
+        return MatchResult(worst.matcher, written, (*notes, *worst.notes), worst.check)
+    results = {
+        label: MatchResult(job.matcher, written, tuple(job.notes), job.check)
+        for label, job in by_label.items()
+    }
+    return MatchResult(worst.matcher, written, notes, worst.check, results)
 
 
 def output_paths(
@@ -236,18 +259,90 @@ def _is_same_file(given: Any, path: Path) -> bool:
     return is_path(given) and Path(given).expanduser().resolve() == path.resolve()
 
 
-def _notes(files: list[ImageFile], match: Match) -> tuple[str, ...]:
-    return (*(note for file in files for note in file.notes()), *match.notes)
+class _Job(NamedTuple):
+    """The match of one chip of every file."""
+
+    matcher: BasePSFMatcher
+    check: StarCheck
+    notes: list[str]
+    #: One for each file.
+    outputs: list[MatchedChip]
+    #: An image for each PSF before and after matching, and the ``(x, y)`` of their stars.
+    before: list[Image]
+    after: list[Image]
+    stars: FloatArray
+    #: For a cube, the plane of each PSF.
+    nodes: Nodes | None = None
 
 
-def _draw_report(match: Match, path: Path) -> None:
-    """Save the report, with cutouts around a bright star."""
-    height, width = map(min, zip(*(frame.shape for frame in match.frames), strict=True))
+def _match_chips(chips: Sequence[Chip], recipe: Recipe) -> _Job:
+    """Match the same chip of each file, or the planes of a cube."""
+    adds_flags = recipe.max_lost_weight is not None or recipe.mask is not None
+    if any(chip.is_cube for chip in chips):
+        return _match_planes(chips, recipe, adds_flags)
+    recipe.check(len(chips))
+    match = match_frames(recipe.apply_to([chip.image() for chip in chips]), recipe)
+    match.warn_of_check()
+    outputs = [
+        MatchedChip(
+            chip,
+            match.matched[index],
+            match.record(index),
+            repeat=partial(match.apply, index),
+            psf=match.matcher.matched_psf_,
+            shift=match.wcs_shift(index),
+            resampling=match.plans[index],
+            adds_flags=adds_flags,
+        )
+        for index, chip in enumerate(chips)
+    ]
+    return _Job(
+        match.matcher, match.check, match.notes, outputs, match.frames, match.matched, match.stars()
+    )
+
+
+def _match_planes(chips: Sequence[Chip], recipe: Recipe, adds_flags: bool) -> _Job:
+    if len(chips) > 1:
+        cube = next(chip for chip in chips if chip.is_cube)
+        raise ValueError(
+            f'{cube.name} is a cube, whose planes are the images to match, so it must be the only '
+            'input. To give it the PSF of other files, match each to the same --target (target= '
+            'in Python).'
+        )
+    match = match_cube(chips[0].cube(), recipe)
+    output = MatchedChip(
+        chips[0],
+        match.apply(match.cube),
+        match.record(),
+        repeat=match.apply,
+        psf=match.matcher.matched_psf_,
+        shift=match.wcs_shift,
+        adds_flags=adds_flags,
+    )
+    shown = match.frames, match.matched, match.stars, match.nodes
+    return _Job(match.matcher, match.check, match.notes, [output], *shown)
+
+
+def _worst(jobs: Sequence[_Job]) -> _Job:
+    """Return the chip whose stars agree least, or among equals whose PSF models do."""
+    jobs = sorted(jobs, key=lambda job: -job.matcher.quality_.mismatch)
+    check = worst_check([job.check for job in jobs])
+    return next(job for job in jobs if job.check is check)
+
+
+def _draw_report(chips: Mapping[str, _Job], path: Path) -> None:
+    """Save the report of the worst chip, with cutouts around a bright star."""
+    job = _worst(list(chips.values()))
+    height, width = map(min, zip(*(image.shape for image in job.before), strict=True))
     half = min(_CUTOUT_HALF, (height - 1) // 2, (width - 1) // 2)
-    x, y = next(iter(match.stars()), (width / 2, height / 2))
+    x, y = next(iter(job.stars), (width / 2, height / 2))
     x, y = min(max(x, half), width - 1 - half), min(max(y, half), height - 1 - half)
     region = Box.around(x, y, half)
     before, after = (
-        [frame.read(region).blanked for frame in frames] for frames in (match.frames, match.matched)
+        [image.read(region).blanked for image in images] for images in (job.before, job.after)
     )
-    plot_report(match.matcher, before, after, match.check).savefig(path, dpi=_DOTS_PER_INCH)
+    figure = plot_report(job.matcher, before, after, job.check, job.nodes)
+    if len(chips) > 1:
+        label = next(label for label, one in chips.items() if one is job)
+        title_chips(figure, label, [one.check for one in chips.values()])
+    figure.savefig(path, dpi=_DOTS_PER_INCH)

@@ -10,8 +10,9 @@ from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.grid import check_grid
 from dkomatch.core.settings import check_number
 from dkomatch.image.image import Image
-from dkomatch.io.containers import as_image
+from dkomatch.io.containers import as_cube, as_image, is_cube
 from dkomatch.io.star_list import star_positions
+from dkomatch.psf.epsf.cube import CubeStars
 from dkomatch.psf.epsf.sample import EPSF, EPSFField, check_size, collect_stars
 from dkomatch.sources.crossmatch import MAX_OFFSET, catalog_offset
 from dkomatch.sources.detection import common_shape, detect
@@ -81,7 +82,7 @@ def build_epsfs(
     size: int | None = None,
     saturation: float | None = None,
     stars: Any = None,
-) -> tuple[EPSF, ...]:
+) -> tuple[Any, ...]:
     """
     Build the effective PSFs of aligned images, from the same stars at the same positions.
 
@@ -91,7 +92,7 @@ def build_epsfs(
     Parameters
     ----------
     *images : array_like, NDData or HDU
-        Images of one field, on one pixel grid.
+        Images of one field, on one pixel grid; or one cube ``(plane, y, x)``.
     names : sequence of str, optional
         What messages call the images.
     size, saturation, stars : optional
@@ -100,7 +101,9 @@ def build_epsfs(
     Returns
     -------
     tuple of EPSF
-        One for each image, all of one size, with the same stars in the same order.
+        One for each image, all of one size, with the same stars in the same order. A cube gives
+        a `PSF` for each plane, or for a few planes of a smooth trend, each with its ``plane``. See
+        :doc:`/cubes_and_chips`.
 
     Raises
     ------
@@ -112,6 +115,11 @@ def build_epsfs(
     PSFWarning
         If the stars are few or may be galaxies, or if one PSF does not fit the field.
     """
+    if len(images) == 1 and is_cube(images[0]):
+        cube = as_cube(images[0], str(names[0]) if names else 'the cube')
+        (template,) = _as_images([cube.template], names, saturation)
+        positions = None if stars is None else star_positions(stars, template)
+        return tuple(CubeStars(replace(cube, template=template), size, positions).psfs()[0])
     return _build(_as_images(images, names, saturation), size, stars, None)
 
 

@@ -83,7 +83,8 @@ class EPSF(MeasuredPSF):
         return (
             f'{self.name}: FWHM {measure_fwhm(self.data):.2f} px, axis ratio {axis_ratio:.2f} at '
             f'{angle:.0f} deg, noise {(self.noise or 0) / np.linalg.norm(self.data):.1%}, '
-            f'{"a smooth model " * self._is_smooth}from {_count(len(self.fluxes), self.rejected)}'
+            f'{"a smooth model " * self._is_smooth}'
+            f'from {describe_stars(len(self.fluxes), self.rejected)}'
         )
 
 
@@ -117,7 +118,7 @@ class EPSFField(PSFField):
         widths = [measure_fwhm(self.at(x, y).data) for x in xs for y in ys]
         return (
             f'{self.name}: FWHM {min(widths):.2f} to {max(widths):.2f} px over {len(xs)} x '
-            f'{len(ys)} cells, from {_count(len(self.fluxes), self.rejected)}'
+            f'{len(ys)} cells, from {describe_stars(len(self.fluxes), self.rejected)}'
         )
 
 
@@ -182,8 +183,8 @@ class StarSample:
             return None
         return Doubt(
             kind,
-            f'The ePSF of {_names(self.stacks)} rests on {_count(count, self.rejected)}. {reason} '
-            f'Check its FWHM, use a larger part of the frame, or {_OWN_PSF}.',
+            f'The ePSF of {_names(self.stacks)} rests on {describe_stars(count, self.rejected)}. '
+            f'{reason} Check its FWHM, use a larger part of the frame, or {_OWN_PSF}.',
         )
 
     def _doubt_of_halo(self, tolerance: float = 0.03) -> Doubt | None:
@@ -386,7 +387,7 @@ def _no_star_error(
     )
 
 
-def _count(count: int, rejected: Mapping[str, int]) -> str:
+def describe_stars(count: int, rejected: Mapping[str, int]) -> str:
     """Say how many stars were used, and what was left out."""
     used = f'{count} star{"" if count == 1 else "s"}'
     return f'{used} ({_list_reasons(rejected)})' if rejected else used

@@ -1,0 +1,40 @@
+"""What the report adds for cubes and for files of several chips."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dkomatch.core.fwhm import measure_fwhm
+from dkomatch.core.moments import adaptive_moments
+from dkomatch.core.nodes import Nodes
+from dkomatch.plots import style
+from dkomatch.plots.view import MatchView
+from dkomatch.sources.check import StarCheck, verdict
+
+
+def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
+    """Draw the FWHM and the position of the PSF at each node, before and after matching."""
+    count = len(nodes.planes)
+    grid = area.subplots(1, 3, sharex=True)
+    for index, (label, stamps) in enumerate([('Before', view.psfs), ('After', view.matched)]):
+        centers = np.array([adaptive_moments(stamp).centre for stamp in stamps[:count]])
+        widths = [measure_fwhm(stamp) for stamp in stamps[:count]]
+        for axes, values in zip(grid, [widths, *centers.T], strict=True):
+            axes.plot(nodes.planes, values, marker='.', label=label, **style.line_style(index))
+    titles = 'FWHM (px)', 'Offset in x (px)', 'Offset in y (px)'
+    for axes, title in zip(grid, titles, strict=True):
+        axes.set(xlabel='Plane', title=title)
+        axes.locator_params('x', nbins=4, integer=True)
+        axes.ticklabel_format(axis='y', useOffset=False)
+    grid[2].sharey(grid[1])
+    grid[2].autoscale()
+    grid[0].legend(frameon=False, fontsize='small')
+
+
+def title_chips(figure: Any, label: str, checks: Sequence[StarCheck]) -> None:
+    """Say which chip a report shows, and how all of them fared."""
+    counts = ', '.join(f'{n} {word}' for word, n in Counter(map(verdict, checks)).most_common())
+    title = f'Chip {label}, the worst of {len(checks)} ({counts})'
+    figure.suptitle(style.plain_text(title), size='x-large')
