@@ -97,7 +97,7 @@ class Match:
         if self.psfs is None or first.wcs is None or frame.wcs is None:
             return shifts[index]
         center = np.array([first.center])
-        (offset,) = center - PixelMap(frame.wcs, first.wcs).to_source(center)
+        (offset,) = center - PixelMap((frame.wcs, first.wcs)).to_source(center)
         return shifts[0] + offset
 
     def stars(self) -> FloatArray:
