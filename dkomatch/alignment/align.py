@@ -76,8 +76,10 @@ def align_images(reference: Any, *images: Any) -> tuple[Any, ...]:
         )
     first = as_image(reference, 'reference')
     others = [as_image(one, f'image{n}') for n, one in enumerate(images, 1)]
-    (sources,) = detect([first], whole=True)
-    plans = [plan_alignment(one, first, *detect([one], whole=True), sources) for one in others]
+    sources, *catalogs = detect([first, *others], whole=True)
+    plans = [
+        plan_alignment(one, first, own, sources) for one, own in zip(others, catalogs, strict=True)
+    ]
     return tuple(
         image if plan is None else _resampled(image, plan)
         for image, plan in zip(images, plans, strict=True)

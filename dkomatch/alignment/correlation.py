@@ -103,7 +103,7 @@ def _find_peak(planes: list[FloatArray], width: float, origin: FloatArray) -> Sh
     valid = overlap > overlap.max() / 4
     score = np.where(valid, _correlate(first, second) / np.sqrt(overlap.clip(1)), 0)
     score /= score[valid].std()
-    row, column = np.unravel_index(np.argmax(score), score.shape)
+    row, column = map(int, np.unravel_index(np.argmax(score), score.shape))
     lag = np.array([column, row]) - np.array(first.shape[::-1]) + 1
     if _rests_on_two_sources(first, second, lag):
         return None
@@ -139,6 +139,6 @@ def _rests_on_two_sources(first: FloatArray, second: FloatArray, lag: FloatArray
     total, half = product.sum(), max(product.shape) // 12
     for _ in range(2):
         sums = ndimage.uniform_filter(product, 2 * half + 1, mode='constant')
-        row, column = np.unravel_index(np.argmax(sums), sums.shape)
+        row, column = map(int, np.unravel_index(np.argmax(sums), sums.shape))
         product[Box.around(column, row, half).clipped(product.shape)] = 0
     return bool(product.sum() < total / 2)

@@ -159,7 +159,8 @@ class Resampling:
 
     def _tiles(self, box: Box) -> Iterator[_Tile]:
         """Yield those tiles of a region that the frame touches."""
-        margin = spline_reach(np.finfo(np.float32).eps) + len(self._footprint)
+        # Beyond this margin a pixel weighs less than single precision resolves.
+        margin = spline_reach(1e-7) + len(self._footprint)
         for new in self._boxes(box):
             # A lattice spares the tiles that lie far from the frame.
             points = np.concatenate([lattice(new), self.overlap[is_inside(self.overlap, new)]])
