@@ -23,13 +23,17 @@ class Conf(ConfigNamespace):
 conf = Conf()
 
 
+class LimitError(ValueError):
+    """An input is past a limit that the user can raise."""
+
+
 def check_limit(limit: str, value: int, subject: str) -> None:
     """Refuse ``value`` if it is past the item of `conf` called ``limit``."""
     allowed = getattr(conf, limit)
     if value > allowed:
         counted = limit.rpartition('_')[2]
         unit = 'px a side' if counted == 'size' else counted
-        raise ValueError(
+        raise LimitError(
             f'{subject} has {value} {unit}, past the limit of {allowed}. If that is meant, raise '
             f'dkomatch.conf.{limit} (on the command line: --limit {limit}={value}).'
         )

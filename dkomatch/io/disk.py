@@ -1,7 +1,11 @@
-"""Arrays that stay in a file, and cost memory only for the part that is read."""
+"""Arrays that stay in a file, and cost memory only for the part that is read. Thread-safe."""
 
+import mmap
 import tempfile
+import threading
 import weakref
+from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -9,19 +13,75 @@ from numpy.typing import DTypeLike, NDArray
 
 from dkomatch.core.types import Shape
 from dkomatch.image.box import Box
+from dkomatch.io.failures import explaining
+
+#: Bytes are converted and copied in pieces that fit in a processor's cache.
+CHUNK_BYTES = 2**20
 
 
 class OpenFile:
-    """A file that stays open for as long as something refers to it."""
+    """A file that stays open for as long as something refers to it, and that errors name."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self.stream = stream
-        weakref.finalize(self, stream.close)
+    def __init__(self, stream: IO[bytes], name: str, advice: str = '') -> None:
+        self._stream, self._name, self._advice = stream, name, advice
+        self._position_lock = threading.Lock()
+        self.close = weakref.finalize(self, stream.close)
+
+    @classmethod
+    def open(cls, path: Path, mode: str = 'rb') -> 'OpenFile':
+        """Open a file for reading, or with the mode ``'w+b'`` make one."""
+        with explaining(f'{"read" if mode == "rb" else "write"} {path}'):
+            return cls(path.open(mode, buffering=0), str(path))
 
     @classmethod
     def scratch(cls) -> 'OpenFile':
         """Open a file without a name, of which even a kill leaves nothing."""
-        return cls(tempfile.TemporaryFile())
+        advice = 'The environment variable TMPDIR chooses the temporary folder.'
+        with explaining('write a temporary file', advice):
+            stream = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        return cls(stream, f'a temporary file in {tempfile.gettempdir()}', advice)
+
+    def read(self, start: int, stop: int) -> bytes:
+        """Return a range of bytes, or as much of it as the file has."""
+        with explaining(f'read {self._name}'), self._position_lock:
+            self._stream.seek(start)
+            content = b''
+            while part := self._stream.read(stop - start - len(content)):
+                content += part
+            return content
+
+    def chunks(self, start: int, stop: int) -> Iterator[bytes]:
+        """Return a long range of bytes in pieces."""
+        for position in range(start, stop, CHUNK_BYTES):
+            yield self.read(position, min(position + CHUNK_BYTES, stop))
+
+    def mapped(self, start: int, stop: int) -> memoryview:
+        """Return a range of bytes, of which only the pages that are touched are read."""
+        lead = start % mmap.ALLOCATIONGRANULARITY
+        with explaining(f'read {self._name}'):
+            try:
+                pages = mmap.mmap(
+                    self._stream.fileno(),
+                    stop - start + lead,
+                    access=mmap.ACCESS_READ,
+                    offset=start - lead,
+                )
+            except ValueError:
+                raise OSError('It was cut short or closed while it was in use') from None
+        return memoryview(pages)[lead:]
+
+    def write(self, start: int, content: Any) -> None:
+        """Write a buffer. Unlike a memory map, this raises an error when the disk is full."""
+        rest = memoryview(content).cast('B')
+        with explaining(f'write {self._name}', self._advice), self._position_lock:
+            self._stream.seek(start)
+            while rest:
+                rest = rest[self._stream.write(rest) :]
+
+    def resize(self, size: int) -> None:
+        """Set the length in bytes. What has not been written is zero."""
+        with explaining(f'write {self._name}', self._advice), self._position_lock:
+            self._stream.truncate(size)
 
 
 class DiskArray:
@@ -40,26 +100,31 @@ class DiskArray:
     def scratch(cls, shape: Shape, dtype: DTypeLike) -> 'DiskArray':
         """Return zeros in a temporary file."""
         file = OpenFile.scratch()
-        file.stream.truncate(shape[0] * shape[1] * np.dtype(dtype).itemsize)
+        file.resize(shape[0] * shape[1] * np.dtype(dtype).itemsize)
         return cls(file, 0, shape, dtype)
 
     def __getitem__(self, region: Box) -> NDArray[Any]:
         rows, columns = region
-        shape = (rows.stop - rows.start, self.shape[1])
-        mapped = np.memmap(self._file.stream, self.dtype, 'r', self._address(rows.start, 0), shape)
-        return np.array(mapped[:, columns], dtype=self.dtype.newbyteorder('='))
+        native = self.dtype.newbyteorder('=')
+        if rows.stop <= rows.start:
+            return np.empty((0, self.shape[1]), native)[:, columns]
+        content = self._file.mapped(self._address(rows.start, 0), self._address(rows.stop, 0))
+        return (
+            np.frombuffer(content, self.dtype).reshape(-1, self.shape[1])[:, columns].astype(native)
+        )
 
     def __setitem__(self, region: Box, values: NDArray[Any]) -> None:
-        # Unlike a write to a memory map, this raises an error when the disk is full.
         rows, columns = region
-        stream = self._file.stream
-        lines = np.ascontiguousarray(values, self.dtype)
-        if lines.shape[1] == self.shape[1]:
-            lines = lines.reshape(1, -1)
-        for row, line in enumerate(lines, rows.start):
-            stream.seek(self._address(row, columns.start))
-            stream.write(line.data)
-        stream.flush()
+        # Only whole rows follow each other in the file.
+        is_whole = values.shape[1] == self.shape[1]
+        step = max(CHUNK_BYTES // (self.shape[1] * self.dtype.itemsize), 1) if is_whole else 1
+        for first in range(0, len(values) if values.size else 0, step):
+            lines = np.ascontiguousarray(values[first : first + step], self.dtype)
+            self._store(rows.start + first, columns.start, lines)
+
+    def _store(self, row: int, column: int, lines: NDArray[Any]) -> None:
+        """Write values that follow each other in the file, and have its type."""
+        self._file.write(self._address(row, column), lines.view(np.uint8))
 
     def _address(self, row: int, column: int) -> int:
-        return self._offset + (row * self.shape[1] + column) * self.dtype.itemsize
+        return int(self._offset + (row * self.shape[1] + column) * self.dtype.itemsize)

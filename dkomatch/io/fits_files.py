@@ -10,8 +10,10 @@ from typing import Any, TypeAlias
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from dkomatch.core.config import LimitError
 from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.types import PathLike
+from dkomatch.io.failures import explained, explaining, system_error
 from dkomatch.io.fits_structure import count_hdus
 
 HDUKey: TypeAlias = int | str | tuple[str, int]
@@ -63,11 +65,15 @@ def open_fits(path: PathLike, **options: Any) -> Iterator[fits.HDUList]:
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Quieten astropy's remarks on a file, and turn its failures into one line that names it."""
+    """Ignore astropy's warnings on a file, and turn its failures into one line that names it."""
     with ignoring_warnings(AstropyWarning, RuntimeWarning):
         try:
             yield
+        except (LimitError, MemoryError, ImportError):
+            raise
         except Exception as error:  # astropy fails in many ways on a damaged file
+            if cause := system_error(error):
+                raise explained(cause, f'read {path}') from error
             reason = ' '.join(str(error).split()).rstrip('.')
             raise OSError(
                 f'{path} is damaged and cannot be read ({type(error).__name__}: {reason}). '
@@ -97,7 +103,9 @@ def list_hdus(hdus: fits.HDUList, indices: Any) -> str:
 
 def _check_is_file(path: Path) -> None:
     """Refuse what is missing, a folder, or a pipe that could be waited on for ever."""
-    if path.is_dir():
+    with explaining(f'read {path}'):
+        is_folder = path.is_dir()
+    if is_folder:
         raise IsADirectoryError(f'{path} is a folder. Give the name of a FITS file.')
     if not path.exists():
         is_url = re.match(r'[a-z][a-z0-9]+:/', path.as_posix())

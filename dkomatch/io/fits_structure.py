@@ -18,6 +18,7 @@ from astropy.io import fits
 
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import ImageWarning, warn
+from dkomatch.io.failures import explained, explaining, system_error
 
 _BLOCK = 2880
 _CARD = 80
@@ -38,7 +39,7 @@ class _DamageError(Exception):
 
 def count_hdus(path: Path) -> int:
     """Return the number of HDUs, each of which is whole. Padding after the last is ignored."""
-    with path.open('rb') as file:
+    with explaining(f'read {path}'), path.open('rb') as file:
         start = file.read(6)
     opener = next((each for magic, each in _OPENERS.items() if start.startswith(magic)), None)
     count = 0
@@ -53,6 +54,8 @@ def count_hdus(path: Path) -> int:
             if count:
                 _check_tail(block, file, path)
     except (_DamageError, EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        if cause := system_error(error):
+            raise explained(cause, f'read {path}') from error
         raise OSError(
             f'{path} is truncated or damaged in HDU {count}: {error}. Copy or make it again.'
         ) from None

@@ -1,24 +1,24 @@
 """
 Writing a FITS file strip by strip.
 
-astropy holds an image whole to take its checksum, and mends or refuses illegal cards.
+astropy holds an image whole to take its checksum, and repairs or refuses illegal cards.
 """
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from dkomatch.core.types import Shape
 from dkomatch.io.cards import BLOCK, STRUCTURE_KEYWORDS, Cards
 from dkomatch.io.disk import DiskArray, OpenFile
 
-_CHUNK_BYTES = 2**24
 _ALL_ONES = 2**32 - 1
 _STALE_KEYWORDS = 'CHECKSUM|DATASUM|ZHECKSUM|ZDATASUM'
 
@@ -43,40 +43,62 @@ class NewHDU:
 
 @contextmanager
 def write_fits(path: Path, hdus: Sequence[CopiedHDU | NewHDU]) -> Iterator[dict[NewHDU, DiskArray]]:
-    """Lay a file out, give the arrays of its new HDUs to be filled, and then add checksums."""
-    with path.open('w+b') as stream:
-        file, arrays, places = OpenFile(stream), {}, []
+    """
+    Lay a file out, give the arrays of its new HDUs to be filled, and then add checksums.
+
+    Several threads may fill them at once. Whole rows, each written once, are the quickest.
+    """
+    with closing(OpenFile.open(path, 'w+b')) as file:
+        arrays, headers, size = {}, {}, 0
         for hdu in hdus:
-            start = stream.tell()
             if isinstance(hdu, CopiedHDU):
-                _copy(hdu, stream)
+                _copy(hdu, file, size)
+                size += hdu.stop - hdu.start
                 continue
-            cards, dtype = _complete_header(hdu, is_primary=start == 0), np.dtype(hdu.dtype)
-            data_start = start + len(cards.encode())
+            cards, dtype = _complete_header(hdu, is_primary=size == 0), np.dtype(hdu.dtype)
+            headers[hdu] = size, cards
+            size += len(cards.encode())
             rows = (math.prod(hdu.shape[:-1]), hdu.shape[-1]) if hdu.shape else (0, 0)
-            size = math.prod(rows) * dtype.itemsize
-            stop = stream.seek(data_start + size + -size % BLOCK)
-            arrays[hdu] = DiskArray(file, data_start, rows, dtype.newbyteorder('>'))
-            places.append((cards, start, data_start, stop))
-        stream.truncate(stream.tell())
-        yield arrays
-        for cards, start, data_start, stop in places:
-            data_sum = sum(map(_word_sum, _chunks(stream, data_start, stop)))
-            stream.seek(start)
-            stream.write(_with_checksums(cards, _fold(data_sum)).encode())
+            arrays[hdu] = _SummedArray(file, size, rows, dtype.newbyteorder('>'))
+            size += math.prod(rows) * dtype.itemsize
+            size += -size % BLOCK
+        file.resize(size)
+        yield dict(arrays)
+        for hdu, (start, cards) in headers.items():
+            file.write(start, _with_checksums(cards, arrays[hdu].data_sum()).encode())
 
 
-def _copy(hdu: CopiedHDU, stream: IO[bytes]) -> None:
-    """Append an HDU, with the padding that a file's last one may lack."""
-    stop = stream.tell() + hdu.stop - hdu.start
-    stream.writelines(_chunks(hdu.file.stream, hdu.start, hdu.stop))
-    stream.write(bytes(stop - stream.tell()))
+class _SummedArray(DiskArray):
+    """A data unit that takes its checksum while the bytes are in the processor's cache."""
+
+    def __init__(self, file: OpenFile, offset: int, shape: Shape, dtype: DTypeLike) -> None:
+        super().__init__(file, offset, shape, dtype)
+        self._is_written, self._lock = np.zeros(shape[0], bool), threading.Lock()
+        # None once a pixel may have been written twice.
+        self._total: int | None = 0
+
+    def data_sum(self) -> int:
+        """Return the value of DATASUM."""
+        if self._total is not None:
+            return _fold(self._total)
+        chunks = self._file.chunks(self._offset, self._address(self.shape[0], 0))
+        return _fold(sum(map(_word_sum, chunks)))
+
+    def _store(self, row: int, column: int, lines: NDArray[Any]) -> None:
+        super()._store(row, column, lines)
+        # In ones' complement arithmetic, a start within a word rotates the sum.
+        total = _word_sum(lines) * 256 ** (-self._address(row, column) % 4)
+        is_written = self._is_written[row : row + len(lines)]
+        with self._lock:
+            is_new = lines.shape[1] == self.shape[1] and not is_written.any()
+            self._total = self._total + total if is_new and self._total is not None else None
+            is_written[:] = True
 
 
-def _chunks(stream: IO[bytes], start: int, stop: int) -> Iterator[bytes]:
-    for position in range(start, stop, _CHUNK_BYTES):
-        stream.seek(position)
-        yield stream.read(min(_CHUNK_BYTES, stop - position))
+def _copy(hdu: CopiedHDU, file: OpenFile, position: int) -> None:
+    for chunk in hdu.file.chunks(hdu.start, hdu.stop):
+        file.write(position, chunk)
+        position += len(chunk)
 
 
 def _complete_header(hdu: NewHDU, *, is_primary: bool) -> Cards:
@@ -100,8 +122,11 @@ def _with_checksums(cards: Cards, data_sum: int) -> Cards:
     return cards.set('CHECKSUM', _encode_checksum(missing), 'HDU checksum')
 
 
-def _word_sum(chunk: bytes) -> int:
-    return int(np.frombuffer(chunk, '>u4').sum(dtype=np.uint64))
+def _word_sum(content: Any) -> int:
+    """Return the sum of a buffer's big-endian 32-bit words; zeros fill the last."""
+    octets = np.frombuffer(content, np.uint8)
+    words, rest = np.split(octets, [len(octets) // 4 * 4])
+    return int(words.view('>u4').sum(dtype=np.uint64)) + int.from_bytes(bytes(rest).ljust(4, b'\0'))
 
 
 def _fold(total: int) -> int:

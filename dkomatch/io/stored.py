@@ -1,7 +1,6 @@
 """The HDUs of an input file as they are stored, and the meaning of their values."""
 
 import math
-import shutil
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
@@ -17,7 +16,7 @@ from dkomatch.image.box import Box
 from dkomatch.image.image import as_float
 from dkomatch.io.cards import Cards
 from dkomatch.io.conventions import Role
-from dkomatch.io.disk import DiskArray, OpenFile
+from dkomatch.io.disk import CHUNK_BYTES, DiskArray, OpenFile
 from dkomatch.io.fits_writer import CopiedHDU
 from dkomatch.io.headers import Softening, softening
 from dkomatch.io.layout import Entry
@@ -155,10 +154,12 @@ class Storage:
         if source.compression:
             self._file = OpenFile.scratch()
             source.seek(0)
-            shutil.copyfileobj(source, self._file.stream)
-            self._file.stream.flush()
+            size = 0
+            while chunk := source.read(CHUNK_BYTES):
+                self._file.write(size, chunk)
+                size += len(chunk)
         else:
-            self._file = OpenFile(path.open('rb'))
+            self._file = OpenFile.open(path)
 
     def locate(self, index: int) -> CopiedHDU:
         """Return the bytes of an HDU."""
@@ -170,9 +171,8 @@ class Storage:
         hdu = self._hdus[index]
         if isinstance(hdu, fits.CompImageHDU):
             return Cards.of(hdu.header)
-        place, stream = hdu.fileinfo(), self._file.stream
-        stream.seek(place['hdrLoc'])
-        return Cards.parse(stream.read(place['datLoc'] - place['hdrLoc']).decode('latin-1'))
+        place = hdu.fileinfo()
+        return Cards.parse(self._file.read(place['hdrLoc'], place['datLoc']).decode('latin-1'))
 
     def image(self, entry: Entry) -> StoredHDU:
         """Return an image HDU; a tile-compressed one is unpacked to a temporary file."""

@@ -21,7 +21,7 @@ from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, PathLike
 from dkomatch.io.fits_files import open_fits, reading
 from dkomatch.io.headers import header_text
-from dkomatch.io.outputs import atomic_output, check_outputs
+from dkomatch.io.outputs import Outputs, atomic_output, check_outputs
 from dkomatch.matchers.cells import Cell, CellGrid
 from dkomatch.matchers.estimator import Estimator
 from dkomatch.matchers.problem import Problem, Solution
@@ -49,17 +49,17 @@ _ROUNDING = 1e-4
 
 def write_matcher(matcher: Any, path: PathLike, *, overwrite: bool) -> None:
     """Write a fitted matcher."""
-    check_outputs([path], overwrite=overwrite)
+    output = check_outputs([path], overwrite=overwrite)
     primary = _primary_hdu(_version_needed(matcher))
     primary.header.extend(_summary_header(matcher))
-    _write([primary, *_extensions(matcher)], path)
+    _write([primary, *_extensions(matcher)], output)
 
 
 def write_chip_matchers(
     matchers: Mapping[str, Any], path: PathLike, *, overwrite: bool = False
 ) -> None:
     """Write the fitted matcher of each chip, by its label such as ``'SCI,2'``, into one file."""
-    check_outputs([path], overwrite=overwrite)
+    output = check_outputs([path], overwrite=overwrite)
     hdus = [_primary_hdu(FORMAT_VERSION)]
     hdus[0].header['NCHIPS'] = len(matchers), 'number of CHIP extensions'
     for number, (label, matcher) in enumerate(matchers.items(), 1):
@@ -68,7 +68,7 @@ def write_chip_matchers(
         for hdu in (summary, *_extensions(matcher)):
             hdu.ver = number
             hdus.append(hdu)
-    _write(hdus, path)
+    _write(hdus, output)
 
 
 def read_matcher(path: PathLike, chip: str | None = None) -> Any:
@@ -111,8 +111,8 @@ def read_chip_matchers(path: PathLike) -> dict[str, Any] | None:
 # Writing
 
 
-def _write(hdus: list[Any], path: PathLike) -> None:
-    with atomic_output(path) as temporary:
+def _write(hdus: list[Any], output: Outputs) -> None:
+    with atomic_output(output) as temporary:
         fits.HDUList(hdus).writeto(temporary, checksum=True)
 
 
