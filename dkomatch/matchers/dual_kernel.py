@@ -80,7 +80,7 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     (True, 1.0)
     """
 
-    n_components: int = 3
+    n_components: int | None = None
     kernel_size: int | None = None
     objective: str = 'default'
     n_steps: int | None = None
@@ -98,9 +98,9 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
         self._result = None
         settings = self._settings()
         if self.objective == 'default':
-            from dkomatch.solvers.mixture.default import THOROUGH
+            from dkomatch.solvers.mixture.default import FULL_SURVEY
 
-            (fit,) = self._fit_batch([problem], settings, THOROUGH)
+            (fit,) = self._fit_batch([problem], settings, FULL_SURVEY)
         else:
             from dkomatch.solvers.mixture.published import fit_published
 
@@ -110,28 +110,27 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
         if self.objective != 'default' or len(problems) == 1:
             return super()._fit_many(problems)
-        from dkomatch.solvers.mixture.default import BRISK
+        from dkomatch.solvers.mixture.default import SHORT_SURVEY
 
         settings, fits = self._settings(), []
         for first in progress(range(0, len(problems), _PROBLEMS_PER_BATCH), 'Fitting cells'):
-            fits += self._fit_batch(problems[first : first + _PROBLEMS_PER_BATCH], settings, BRISK)
+            fits += self._fit_batch(problems[first : first + _PROBLEMS_PER_BATCH], settings, SHORT_SURVEY)
         return [self._clone()._accept_mixtures(*pair) for pair in zip(problems, fits, strict=True)]
 
     def _fit_batch(
-        self, problems: Sequence[Problem], settings: 'Settings', effort: Any
+        self, problems: Sequence[Problem], settings: 'Settings', survey: Any
     ) -> list[MixtureFit]:
-        from dkomatch.solvers.mixture.default import fit_default
+        from dkomatch.solvers.mixture.default import Pairs, fit_default
 
         # The random kicks go to the kernels in turn, so a fixed order makes the result symmetric.
         orders = [_sharper_first(problem.psfs) for problem in problems]
         ordered = list(zip(problems, orders, strict=True))
-        fits = fit_default(
+        pairs = Pairs(
             stack([problem.psfs[order] for problem, order in ordered]),
             np.array([problem.noise[order] for problem, order in ordered]),
             np.array([problem.tolerance(self.tolerance) for problem in problems]),
-            settings,
-            effort,
         )
+        fits = fit_default(pairs, settings, survey)
         return [
             replace(fit, mixtures=fit.mixtures[order])
             for fit, order in zip(fits, orders, strict=True)
@@ -165,7 +164,9 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     def _settings(self) -> 'Settings':
         """Check the settings; only then is torch imported."""
         check_choice('objective', self.objective, ('default', 'published'))
-        n_components = check_integer('n_components', self.n_components)
+        n_components = self.n_components
+        if n_components is not None:
+            n_components = check_integer('n_components', n_components)
         size = None if self.kernel_size is None else check_odd_size('kernel_size', self.kernel_size)
         n_steps = None if self.n_steps is None else check_integer('n_steps', self.n_steps)
         seed = self.random_state

@@ -16,6 +16,7 @@ from dkomatch.core.types import FloatArray, Shape
 from dkomatch.matchers.problem import Problem
 from dkomatch.solvers.convex import SAFE_NEGATIVE_WEIGHT, ConvexSolver
 from dkomatch.solvers.round_psf import RoundPSF
+from dkomatch.solvers.weights import largest_growth_gap
 
 #: From the wings of poor seeing to a Gaussian.
 BETAS = (2.5, 3.5, 5.0, 8.0, 15.0, math.inf)
@@ -187,12 +188,9 @@ class RoundSearch:
     def _excess(self, part: Problem, profile: RoundPSF) -> float:
         """Return the largest ratio of a metric to its limit."""
         quality, tolerance = self._quality(part, profile), self.solver.tolerance
-        # The noise of a curve of growth is a Brownian bridge, whose extreme is under 1.63 times
-        # the noise of the sum in 99% of cases (Kolmogorov's distribution).
-        largest_gap = math.hypot(tolerance, 1.63 * part.tolerance(0))
         return max(
             quality.excess_mismatch / part.tolerance(tolerance),
-            quality.delta_ee / largest_gap,
+            quality.delta_ee / largest_growth_gap(tolerance, part.noise),
             quality.noise_gain if quality.noise_gain > 1 else 0,
         )
 

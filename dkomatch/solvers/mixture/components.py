@@ -9,15 +9,12 @@ from dkomatch.core.moments import covariance_to_shape
 from dkomatch.core.stamps import gaussian, identity
 from dkomatch.core.types import FloatArray
 
-#: Narrower components are all the same delta function on a pixel grid.
-LEAST_WIDTH = 0.1
-
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """The components of one kernel, in ``(x, y)`` order."""
 
-    #: Each component's share of the flux.
+    #: Each component's fraction of the flux.
     weights: FloatArray
     covariances: FloatArray
     offsets: FloatArray

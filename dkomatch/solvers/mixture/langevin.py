@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dkomatch.core.progress import progress
 
+# The paper's decay of the mean squared gradient.
 _PRECONDITIONER_MEMORY = 0.9
-_LANGEVIN_NOISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Schedule:
     step: float
     momentum: float
     epsilon: float
+    #: The factor ζ on the noise.
+    noise: float = 0.01
     #: Scale the noise by √G, as the paper prints it, and not by the preconditioner's root.
     published_noise: bool = False
 
@@ -32,18 +34,31 @@ def run_chains(
     bounds: tuple[Tensor, Tensor],
     schedule: Schedule,
     generator: torch.Generator,
+    units: Tensor | None = None,
 ) -> Tensor:
     """
-    Descend from ``parameters``, of shape ``(problems, chains, n)``, and return where they end.
+    Run chains, and return where they end.
 
-    Every problem gets the same random numbers, so its result does not depend on its batch.
+    Parameters
+    ----------
+    parameters : Tensor
+        The start, of shape ``(problems, chains, n)``.
+    gradient_at : callable
+        The gradient of the loss at given parameters.
+    bounds : tuple of Tensor
+        The lower and the upper bound of each parameter.
+    schedule : Schedule
+    generator : Generator
+        Every problem gets the same random numbers, so its result does not depend on its batch.
+    units : Tensor, optional
+        A factor on the preconditioner of each parameter.
     """
     parameters = parameters.clamp(*bounds)
     squares, velocity = torch.zeros_like(parameters), torch.zeros_like(parameters)
     # Drawn on the CPU, so that a seed means the same on every device.
     shape = (schedule.n_steps, *parameters.shape[1:])
-    kicks = torch.randn(shape, generator=generator, dtype=parameters.dtype, device='cpu')
-    kicks = kicks.to(parameters.device)
+    deviates = torch.randn(shape, generator=generator, dtype=parameters.dtype, device='cpu')
+    deviates = deviates.to(parameters.device)
     for index in progress(range(schedule.n_steps), 'Fitting kernels'):
         temperature = (1 + math.cos(math.pi * (index % schedule.period) / schedule.period)) / 2
         step = schedule.step * temperature
@@ -53,13 +68,15 @@ def run_chains(
         squares.lerp_(gradient * gradient, 1 - _PRECONDITIONER_MEMORY)
         scale = squares.sqrt()
         preconditioner = (scale + schedule.epsilon).reciprocal_()
+        if units is not None:
+            preconditioner *= units
         velocity.lerp_(gradient, 1 - schedule.momentum)
         parameters.addcmul_(preconditioner, velocity, value=-step)
 
         parameters.addcmul_(
             scale if schedule.published_noise else preconditioner.sqrt_(),
-            kicks[index],
-            value=_LANGEVIN_NOISE * math.sqrt(2 * step * temperature),
+            deviates[index],
+            value=schedule.noise * math.sqrt(2 * step * temperature),
         )
         parameters.clamp_(*bounds)
     return parameters

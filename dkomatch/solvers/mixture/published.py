@@ -1,6 +1,7 @@
 """The paper's own loss, start, bounds and settings, for one pair of PSFs."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,17 +11,16 @@ from torch import Tensor
 from dkomatch.core.moments import adaptive_moments, covariance_to_shape, shape_to_covariance
 from dkomatch.core.stamps import offsets, resize
 from dkomatch.core.types import FloatArray
-from dkomatch.solvers.mixture.components import LEAST_WIDTH, Mixture, MixtureFit
+from dkomatch.solvers.mixture.components import Mixture, MixtureFit
 from dkomatch.solvers.mixture.langevin import Schedule, run_chains
-from dkomatch.solvers.mixture.runtime import Settings, threads_for
+from dkomatch.solvers.mixture.runtime import Settings, isolated
 
 # A component is (w, σ, q, θ in radians, dx, dy), and a pair of kernels is (2, components, 6).
 _SIGMA, _OFFSETS = 1, slice(4, 6)
 
+# The paper's settings.
 _PENALTY_WEIGHTS = {'size': 0.1, 'smoothness': 0.2, 'offsets': 0.05}
-_DEFAULT_STEPS, _PERIOD, _STEP, _EPSILON = 2000, 500, 1e-3, 1e-10
-_ADAM_STEPS, _ADAM_RATE, _ADAM_EPSILON = 300, 1e-2, 1e-7
-_LEAST_WEIGHT, _LEAST_AXIS_RATIO = 1e-6, 0.05
+_SCHEDULE = Schedule(2000, period=500, step=1e-3, momentum=0, epsilon=1e-10, published_noise=True)
 
 
 class PublishedLoss:
@@ -37,8 +37,8 @@ class PublishedLoss:
         weight, sigma, q, theta, dx, dy = parameters[..., None, None].unbind(-3)
         x, y, cos, sin = self._x - dx, self._y - dy, theta.cos(), theta.sin()
         radius2 = ((x * cos + y * sin) ** 2 * q + (y * cos - x * sin) ** 2 / q) / sigma**2
-        shares = (weight.log() - radius2 / 2).flatten(1).softmax(1)
-        return shares.view_as(radius2).sum(1)
+        fractions = (weight.log() - radius2 / 2).flatten(1).softmax(1)
+        return fractions.view_as(radius2).sum(1)
 
     def residual(self, kernels: Tensor) -> Tensor:
         """Return the difference of the two matched PSFs, over the stamp."""
@@ -61,6 +61,7 @@ class PublishedLoss:
 
 def fit_published(psfs: FloatArray, settings: Settings) -> MixtureFit:
     """Fit one pair of PSFs, of shape ``(2, ny, nx)``, as the paper does."""
+    n_components = settings.n_components or 3
     size = settings.kernel_size or max(psfs.shape[1:])
     like = torch.zeros(1, dtype=torch.float64, device=settings.device)
     loss = PublishedLoss(psfs, size, like)
@@ -68,16 +69,14 @@ def fit_published(psfs: FloatArray, settings: Settings) -> MixtureFit:
 
     def gradient_at(parameters: Tensor) -> Tensor:
         leaf = parameters.detach().requires_grad_()
-        parts = loss.parts(leaf.view(2, settings.n_components, -1))
+        parts = loss.parts(leaf.view(2, n_components, -1))
         history.append(parts.detach())
         return torch.autograd.grad(parts.sum(), leaf)[0]
 
-    schedule = Schedule(
-        settings.n_steps or _DEFAULT_STEPS, _PERIOD, _STEP, 0, _EPSILON, published_noise=True
-    )
-    pixels = 2 * settings.n_components * size**2
-    with threads_for(pixels), torch.inference_mode(False), torch.enable_grad():
-        start = _fit_opposing_psfs(psfs, loss, settings.n_components, size, like)
+    schedule = replace(_SCHEDULE, n_steps=settings.n_steps or _SCHEDULE.n_steps)
+    pixels = 2 * n_components * size**2
+    with isolated(like.device, pixels), torch.inference_mode(False), torch.enable_grad():
+        start = _fit_opposing_psfs(psfs, loss, n_components, size, like)
         lower, upper = _bounds(start, size)
         upper[..., _SIGMA] = start[..., _SIGMA]
         lower[1, :, _OFFSETS] = upper[1, :, _OFFSETS] = 0
@@ -98,8 +97,9 @@ def _total_variation(kernels: Tensor) -> Tensor:
 
 
 def _bounds(parameters: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    least_weight = 1 if parameters.shape[1] == 1 else _LEAST_WEIGHT
-    lower = [least_weight, LEAST_WIDTH, _LEAST_AXIS_RATIO, 0, -size / 2, -size / 2]
+    least_weight = 1 if parameters.shape[1] == 1 else 1e-6
+    # Under 0.1 px, all components are the same delta function.
+    lower = [least_weight, 0.1, 0.05, 0, -size / 2, -size / 2]
     upper = [1, size, 1, 2 * math.pi, size / 2, size / 2]
     ones = torch.ones_like(parameters)
     return ones * parameters.new_tensor(lower), ones * parameters.new_tensor(upper)
@@ -112,17 +112,17 @@ def _fit_opposing_psfs(
     opposing = psfs[::-1]
     moments = [adaptive_moments(psf) for psf in opposing]
     guesses = []
-    for centre, covariance in moments:
+    for center, covariance in moments:
         sigma, q, degrees = covariance_to_shape(covariance)
-        # The same axis, half a turn on if that takes it away from the bound at zero.
+        # The same axis, rotated by 180° if that takes it away from the bound at zero.
         theta = math.radians(degrees + 180 * (degrees < 90))
-        guesses.append([[0.1**j, sigma * (1 + j), q, theta, *centre] for j in range(n_components)])
+        guesses.append([[0.1**j, sigma * (1 + j), q, theta, *center] for j in range(n_components)])
 
     parameters = like.new_tensor(guesses, requires_grad=True)
     wanted = like.new_tensor(resize(opposing, (size, size)))
     bounds = _bounds(parameters.detach(), size)
-    adam = torch.optim.Adam([parameters], lr=_ADAM_RATE, eps=_ADAM_EPSILON)
-    for _ in range(_ADAM_STEPS):
+    adam = torch.optim.Adam([parameters], lr=1e-2, eps=1e-7)
+    for _ in range(300):
         adam.zero_grad()
         ((loss.render(parameters) - wanted).square().sum() / wanted.square().sum()).backward()
         adam.step()
@@ -130,18 +130,18 @@ def _fit_opposing_psfs(
 
     # The second kernel may not shift, so the first takes up the whole offset.
     start = parameters.detach().clone()
-    start[0, :, _OFFSETS] -= like.new_tensor(moments[1].centre)
+    start[0, :, _OFFSETS] -= like.new_tensor(moments[1][0])
     start[1, :, _OFFSETS] = 0
     return start
 
 
 def _to_mixture(parameters: FloatArray, size: int) -> Mixture:
-    """Convert one kernel, and with it the components' heights into shares of the flux."""
+    """Convert one kernel, and with it the components' heights into fractions of the flux."""
     covariances = np.array(
         [shape_to_covariance(s, q, math.degrees(theta)) for _, s, q, theta, _, _ in parameters]
     )
-    centres = parameters[:, _OFFSETS]
-    pixels = np.stack(np.broadcast_arrays(*offsets((size, size))), -1).reshape(-1, 1, 2) - centres
+    centers = parameters[:, _OFFSETS]
+    pixels = np.stack(np.broadcast_arrays(*offsets((size, size))), -1).reshape(-1, 1, 2) - centers
     radius2 = np.einsum('pci,cij,pcj->pc', pixels, np.linalg.inv(covariances), pixels)
     fluxes = parameters[:, 0] * np.exp((radius2.min() - radius2) / 2).sum(axis=0)
-    return Mixture(fluxes / fluxes.sum(), covariances, centres)
+    return Mixture(fluxes / fluxes.sum(), covariances, centers)

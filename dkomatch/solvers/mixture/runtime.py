@@ -10,9 +10,9 @@ import torch
 
 from dkomatch.core.config import thread_count
 
-# Below this many kernel pixels in a batch, waking a second thread costs more than it saves.
-_PIXELS_PER_THREAD = 150_000
-# The thread count belongs to the process, so fits in several threads take turns with it.
+# Below this many pixels in a batch a second thread gains little, and on a busy machine loses much.
+_PIXELS_PER_THREAD = 1_000_000
+# The thread count belongs to the process, so fits in several threads use it one at a time.
 _THREAD_COUNT_LOCK = threading.RLock()
 
 
@@ -20,7 +20,7 @@ _THREAD_COUNT_LOCK = threading.RLock()
 class Settings:
     """What the user chose for a fit. `None` leaves a choice to the objective."""
 
-    n_components: int
+    n_components: int | None
     kernel_size: int | None
     n_steps: int | None
     seed: int
@@ -43,9 +43,13 @@ def find_device(name: Any) -> torch.device:
 
 
 @contextmanager
-def threads_for(pixels: int) -> Iterator[None]:
-    """Use as many threads as a batch of this size can feed, and then restore torch's count."""
-    with _THREAD_COUNT_LOCK:
+def isolated(device: torch.device, pixels: int) -> Iterator[None]:
+    """
+    Run torch without gradients or a caller's autocast, and then restore its state.
+
+    It gets as many threads as a batch of ``pixels``, summed over all components, can keep busy.
+    """
+    with _THREAD_COUNT_LOCK, torch.inference_mode(), torch.autocast(device.type, enabled=False):
         before = torch.get_num_threads()
         torch.set_num_threads(max(1, min(thread_count(), pixels // _PIXELS_PER_THREAD)))
         try:
