@@ -1,25 +1,30 @@
 """The choice of a method, so that the user need not make it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dkomatch.core.moments import adaptive_moments, noise_area
 from dkomatch.core.settings import check_number
-from dkomatch.core.stamps import identity
+from dkomatch.core.significance import differ_only_by_noise
+from dkomatch.core.stamps import gaussian, identity
+from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.convex import ConvexMatcher
 from dkomatch.matchers.dual_kernel import DualKernelMatcher
 from dkomatch.matchers.problem import Problem
+from dkomatch.matchers.round_target import BETAS, RoundSearch, convex_solver
+from dkomatch.solvers.convex import SAFE_NEGATIVE_WEIGHT
+from dkomatch.solvers.weights import MISMATCH_WEIGHT
 
-#: One per cent of a star is worth eight per cent in width.
-_MISMATCH_PRICE = 8
-# Free-form kernels copy part of the PSFs' noise into the images. In simulations, true stars then
-# show this many times the error of the PSFs' flux, or this share of the noise that was copied.
-_OVERFITTING, _COPIED_SHARE = 1.3, 0.7
-# Costs this close are level, and then kernels without negative weight are the safer choice.
-_LEVEL = 0.01
+# Up to this broadening, the common PSF keeps the shape of the broadest input.
+_SLIGHT_BROADENING = 1.03
+# In simulations a mixture matches Gaussian PSFs better by a twentieth of their relative noise,
+# and other PSFs worse. Under this noise the gain is not worth importing torch.
+_HIGH_NOISE = 0.05
 
 
 class _Choice(NamedTuple):
@@ -33,16 +38,19 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
     """
     Match PSFs with the method that suits them, and say which and why.
 
-    PSFs that differ only by their noise are not blurred at all. Clean PSFs, more than two, or a
-    fixed target go to `ConvexMatcher`. Two noisy PSFs are fitted with `DualKernelMatcher` as well,
-    which wins unless free-form kernels are clearly better once the noise is allowed for.
+    - PSFs that differ only by their noise are not blurred at all.
+    - Others get the free-form kernels of `ConvexMatcher`.
+    - Where those broaden the stars by over 3%, as for crossed trails, their common PSF has
+      four-pointed wings. A round PSF takes its place if one is no broader, and matched as well.
+    - Two PSFs that are Gaussians within a noise of over 5% are fitted with `DualKernelMatcher`
+      too, which wins unless free-form kernels are clearly better once the noise is allowed for.
 
     Parameters
     ----------
     tolerance : float, optional
-        The mismatch that is good enough. PSFs whose relative noise is below it count as clean.
+        The mismatch that is good enough.
     max_negative_weight : float, optional
-        The most ringing that free-form kernels may have.
+        The largest sum of a free-form kernel's negative values, without the sign.
 
     Attributes
     ----------
@@ -60,7 +68,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
     """
 
     tolerance: float = 0.005
-    max_negative_weight: float = 0.3
+    max_negative_weight: float = SAFE_NEGATIVE_WEIGHT
 
     method_: str = field(init=False, repr=False)
     reason_: str = field(init=False, repr=False)
@@ -70,22 +78,15 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
 
     def _fit(self, problem: Problem) -> Self:
         self._result = None
-        return self._adopt(problem, self._choose(problem))
+        return self._adopt(problem, self._leave_alone(problem) or self._choose([problem])[0])
 
     def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
-        """Choose once, on a cell of typical noise, so that one kind of kernel covers the field."""
         choices = [self._leave_alone(problem) for problem in problems]
         unequal = [problem for problem, choice in zip(problems, choices, strict=True) if not choice]
-        if unequal:
-            typical = sorted(unequal, key=_relative_noise)[len(unequal) // 2]
-            method, reason = self._choose(typical)
-            assert method is not None
-            fitted = iter(method._fit_many(unequal))
-            choices = [choice or _Choice(next(fitted), reason) for choice in choices]
+        chosen = iter(self._choose(unequal) if unequal else [])
         return [
-            self._clone()._adopt(problem, choice)
+            self._clone()._adopt(problem, choice or next(chosen))
             for problem, choice in zip(problems, choices, strict=True)
-            if choice
         ]
 
     def _adopt(self, problem: Problem, choice: _Choice) -> Self:
@@ -104,27 +105,63 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         reason = 'The PSFs differ by no more than their noise, so a blur would gain nothing.'
         return _Choice(None, reason)
 
-    def _choose(self, problem: Problem) -> _Choice:
-        if choice := self._leave_alone(problem):
-            return choice
-        convex = ConvexMatcher(
-            tolerance=self.tolerance, max_negative_weight=self.max_negative_weight
-        )._fit(problem)
-        if problem.target is not None:
-            return _Choice(convex, 'Free-form kernels can reach a fixed target.')
-        if len(problem.psfs) > 2:
-            return _Choice(convex, 'Free-form kernels can match more than two PSFs.')
-        noise, flux_error = _relative_noise(problem), problem.tolerance(0)
-        if noise <= self.tolerance:
-            return _Choice(
-                convex, 'The PSFs are clean, so free-form kernels can follow their detail.'
-            )
+    def _choose(self, problems: Sequence[Problem]) -> list[_Choice]:
+        """Fit one problem, or the cells of a field with the method that a typical one needs."""
+        convex = self._convex()._fit_many(problems)
+        if problems[0].target is not None:
+            return [_Choice(one, 'Free-form kernels can reach a fixed target.') for one in convex]
 
-        mixture = DualKernelMatcher(tolerance=self.tolerance)._fit(problem)
-        start = f'The PSFs have {noise:.1%} of noise'
-        if _cost(convex, _OVERFITTING * flux_error) < _cost(mixture, flux_error) - _LEVEL:
-            return _Choice(convex, f'{start}, but free-form kernels still beat Gaussian mixtures.')
-        return _Choice(mixture, f'{start}, which free-form kernels would copy and mixtures do not.')
+        index = int(np.argsort([_relative_noise(one) for one in problems])[len(problems) // 2])
+        typical = problems[index]
+        noise = _relative_noise(typical)
+        if len(typical.psfs) > 2:
+            reason = 'Free-form kernels can match more than two PSFs.'
+        elif noise <= self.tolerance:
+            reason = 'The PSFs are clean, so free-form kernels can follow their detail.'
+        else:
+            start = f'The PSFs have {noise:.1%} of noise'
+            reason = f'{start}, so free-form kernels were fitted to them after denoising.'
+            if noise > _HIGH_NOISE and all(map(_is_gaussian, typical.psfs, typical.noise)):
+                method = DualKernelMatcher(tolerance=self.tolerance)
+                if _mixture_wins(method._fit(typical), convex[index], typical.tolerance(0)):
+                    reason = f'{start}, which free-form kernels would copy and mixtures do not.'
+                    mixtures = [method] if len(problems) == 1 else method._fit_many(problems)
+                    return [_Choice(one, reason) for one in mixtures]
+
+        choices = [_Choice(one, reason) for one in convex]
+        # The most broadened cell chooses the slope of the wings for all, or finds that none fits.
+        betas: Sequence[float] = BETAS
+        for n in np.argsort([-one.quality_.broadening for one in convex]):
+            if choice := self._round(problems[n], convex[n], betas):
+                assert choice.matcher is not None and choice.matcher.round_psf_ is not None
+                choices[n], betas = choice, [choice.matcher.round_psf_.beta]
+            elif betas is BETAS:
+                break
+        return choices
+
+    def _convex(self) -> ConvexMatcher:
+        return ConvexMatcher(tolerance=self.tolerance, max_negative_weight=self.max_negative_weight)
+
+    def _round(
+        self, problem: Problem, free: BasePSFMatcher, betas: Sequence[float]
+    ) -> _Choice | None:
+        """Return the fit to a round PSF if the free one is broadened, and that is no worse."""
+        broadening = free.quality_.broadening
+        if broadening <= _SLIGHT_BROADENING or min(map(np.count_nonzero, free.kernel_arrays_)) == 1:
+            return None
+        search = RoundSearch([problem], convex_solver(self), keeps_position=True)
+        profile = search.well_matched(noise_area(free.matched_psf_), betas)
+        if profile is None:
+            return None
+        fitted = self._convex()._fit(search.aim(problem, profile))
+        allowed = math.hypot(free.quality_.excess_mismatch, problem.tolerance(self.tolerance / 2))
+        if fitted.quality_.excess_mismatch > allowed or fitted.quality_.broadening > broadening:
+            return None
+        return _Choice(
+            fitted,
+            f'The free common PSF is {broadening - 1:.0%} broader than the broadest input, '
+            'and a round one is no broader, so the stars are made round.',
+        )
 
     def _remarks(self) -> list[str]:
         return [f'Method: {self.method_}. {self.reason_}']
@@ -132,8 +169,8 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
     def _advice(self) -> str:
         has_target = self._result is not None and self._result.problem.target is not None
         return (
-            f'Use {"a broader target" if has_target else "cleaner or larger PSF stamps"}, allow '
-            'more ringing (max_negative_weight), or raise the tolerance if this is good enough.'
+            f'Use {"a broader target" if has_target else "cleaner or larger PSF stamps"}, raise '
+            'max_negative_weight, or raise the tolerance if this is good enough.'
         )
 
 
@@ -142,10 +179,20 @@ def _relative_noise(problem: Problem) -> float:
     return float(np.linalg.norm(problem.noise / np.linalg.norm(problem.psfs, axis=(1, 2))))
 
 
-def _cost(matcher: BasePSFMatcher, flux_error: float) -> float:
-    """Weigh the width of the result against the mismatch that real stars are likely to show."""
-    quality = matcher.quality_
-    # A mismatch below the noise floor is noise that the kernels have copied.
-    copied = _COPIED_SHARE * np.sqrt(max(quality.noise_floor**2 - quality.mismatch**2, 0))
-    expected = np.hypot(quality.excess_mismatch, max(copied, flux_error))
-    return quality.broadening + _MISMATCH_PRICE * expected
+def _is_gaussian(psf: FloatArray, noise: float) -> bool:
+    center, covariance = adaptive_moments(psf)
+    return differ_only_by_noise(psf, gaussian(covariance, psf.shape, tuple(center)), (noise, 0))
+
+
+def _mixture_wins(mixture: BasePSFMatcher, convex: BasePSFMatcher, flux_error: float) -> bool:
+    """Compare width and the mismatch that real stars are likely to show, given the PSFs' noise."""
+
+    def cost(matcher: BasePSFMatcher, least_error: float) -> float:
+        quality = matcher.quality_
+        # A mismatch under the noise floor is noise that the kernels have copied into the images.
+        copied = 0.7 * math.sqrt(max(quality.noise_floor**2 - quality.mismatch**2, 0))
+        expected = math.hypot(quality.excess_mismatch, max(copied, least_error))
+        return quality.broadening + MISMATCH_WEIGHT * expected
+
+    # The factors are from simulations. In a near tie, non-negative kernels are the safer choice.
+    return cost(mixture, flux_error) <= cost(convex, 1.3 * flux_error) + 0.01

@@ -99,7 +99,7 @@ class RoundSearch:
         self._broadest = resize(stamps[np.argmin(powers)][0], self._shape)
         self._center = (0.0, 0.0)
         if self.keeps_position:
-            self._center = tuple(np.mean([adaptive_moments(psf).centre for psf, _ in stamps], 0))
+            self._center = tuple(np.mean([adaptive_moments(psf)[0] for psf, _ in stamps], 0))
         # Most PSFs of a cube or a field are easy. Those that are not join the search one by one.
         parts = [part for problem in self.problems for part in _parts(problem)]
         self._parts = sorted(parts, key=lambda p: (len(p.psfs) > 2, _power(p.psfs).min()))
@@ -109,20 +109,46 @@ class RoundSearch:
         """Return a problem with the profile as its target."""
         return aim_at(problem, profile, self._shape, self._center)
 
-    def sharpest(
-        self, max_broadening: float = math.inf, betas: Sequence[float] = ()
-    ) -> RoundPSF | None:
-        """Return the sharpest profile that is reached within a broadening, if there is one."""
-        # A profile that fills a quarter of its stamp is cut to a square.
-        largest = min(max_broadening, max(math.sqrt(math.prod(self._shape) / 4 / self._area), 1))
-        n_widths = math.floor(math.log(largest, _WIDTH_STEP)) + 1
-        betas = betas or self._betas()
+    def sharpest(self) -> RoundPSF | None:
+        """Return the sharpest profile that is reached, if there is one."""
+        # A profile that fills over a quarter of its stamp is cut to a square.
+        largest = max(math.sqrt(math.prod(self._shape) / 4 / self._area), 1)
+        betas, n_widths = self._betas(), math.floor(math.log(largest, _WIDTH_STEP)) + 1
         while profile := self._sharpest_for_hardest(betas, n_widths):
             missed = next((part for part in self._parts if self._excess(part, profile) > 1), None)
             if missed is None:
                 return profile
             self._hardest.insert(0, missed)
         return None
+
+    def well_matched(self, area: float, betas: Sequence[float]) -> RoundPSF | None:
+        """
+        Return a profile within a noise-equivalent area, if one is reached.
+
+        It is the best matched of that area, made sharper as far as that hardly raises the mismatch.
+        The sharpest that is reached would use up the tolerance, which bright stars would show.
+        """
+
+        def mismatch(profile: RoundPSF) -> float:
+            return self._quality(self._hardest[0], profile).mismatch
+
+        def is_reached(profile: RoundPSF) -> bool:
+            return all(self._excess(problem, profile) <= 1 for problem in self.problems)
+
+        sharp, wide = -1, max(math.floor(math.log(area / self._area, _WIDTH_STEP**2)), 0)
+        best = min((self._profile(beta, wide) for beta in betas), key=mismatch)
+        if not is_reached(best):
+            return None
+        allowed = math.hypot(mismatch(best), self.solver.tolerance / 5)
+        # To 2% in width is close enough.
+        while _WIDTH_STEP ** (wide - sharp) > 1.02:
+            middle = (sharp + wide) // 2
+            profile = self._profile(best.beta, middle)
+            if mismatch(profile) <= allowed and is_reached(profile):
+                wide, best = middle, profile
+            else:
+                sharp = middle
+        return best
 
     def closest(self) -> tuple[RoundPSF, Quality]:
         """After a search that failed, return the profile that missed by least, and its metrics."""
@@ -132,7 +158,7 @@ class RoundSearch:
 
     def _betas(self) -> list[float]:
         """Return the slopes to try, among them the broadest PSF's own."""
-        center = tuple(adaptive_moments(self._broadest).centre)
+        center = tuple(adaptive_moments(self._broadest)[0])
 
         def distance(beta: float) -> float:
             return float(_power(self._profile(beta, 0).draw(self._shape, center) - self._broadest))
