@@ -12,12 +12,16 @@ from dkomatch.core.settings import check_number
 from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import gaussian, identity
 from dkomatch.core.types import FloatArray
-from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.base import BasePSFMatcher, fit_problem, fit_problems
 from dkomatch.matchers.convex import ConvexMatcher
 from dkomatch.matchers.dual_kernel import DualKernelMatcher
+from dkomatch.matchers.estimator import clone
 from dkomatch.matchers.problem import Problem
+from dkomatch.matchers.registry import method_name
+from dkomatch.matchers.results import adopt, solution_of
 from dkomatch.matchers.round_target import BETAS, RoundSearch, convex_solver
 from dkomatch.solvers.convex import SAFE_NEGATIVE_WEIGHT
+from dkomatch.solvers.round_psf import RoundPSF
 from dkomatch.solvers.weights import MISMATCH_WEIGHT
 
 # Up to this broadening, the common PSF keeps the shape of the broadest input.
@@ -85,7 +89,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         unequal = [problem for problem, choice in zip(problems, choices, strict=True) if not choice]
         chosen = iter(self._choose(unequal) if unequal else [])
         return [
-            self._clone()._adopt(problem, choice or next(chosen))
+            clone(self)._adopt(problem, choice or next(chosen))
             for problem, choice in zip(problems, choices, strict=True)
         ]
 
@@ -94,8 +98,8 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         if choice.matcher is None:
             self.method_ = 'none'
             return self._accept(problem, [identity(psf.shape) for psf in problem.psfs])
-        self.method_ = str(choice.matcher._name)
-        self._result, self._converged = choice.matcher._result, choice.matcher._converged
+        self.method_ = str(method_name(type(choice.matcher)))
+        adopt(self, solution_of(choice.matcher), choice.matcher.converged_)
         return self
 
     def _leave_alone(self, problem: Problem) -> _Choice | None:
@@ -107,9 +111,10 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
 
     def _choose(self, problems: Sequence[Problem]) -> list[_Choice]:
         """Fit one problem, or the cells of a field with the method that a typical one needs."""
-        convex = self._convex()._fit_many(problems)
+        convex = fit_problems(self._convex(), problems)
         if problems[0].target is not None:
-            return [_Choice(one, 'Free-form kernels can reach a fixed target.') for one in convex]
+            kind = 'fixed' if problems[0].round_psf is None else 'round'
+            return [_Choice(one, f'Free-form kernels can reach a {kind} target.') for one in convex]
 
         index = int(np.argsort([_relative_noise(one) for one in problems])[len(problems) // 2])
         typical = problems[index]
@@ -123,9 +128,9 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
             reason = f'{start}, so free-form kernels were fitted to them after denoising.'
             if noise > _HIGH_NOISE and all(map(_is_gaussian, typical.psfs, typical.noise)):
                 method = DualKernelMatcher(tolerance=self.tolerance)
-                if _mixture_wins(method._fit(typical), convex[index], typical.tolerance(0)):
+                if _mixture_wins(fit_problem(method, typical), convex[index], typical.tolerance(0)):
                     reason = f'{start}, which free-form kernels would copy and mixtures do not.'
-                    mixtures = [method] if len(problems) == 1 else method._fit_many(problems)
+                    mixtures = [method] if len(problems) == 1 else fit_problems(method, problems)
                     return [_Choice(one, reason) for one in mixtures]
 
         choices = [_Choice(one, reason) for one in convex]
@@ -133,8 +138,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         betas: Sequence[float] = BETAS
         for n in np.argsort([-one.quality_.broadening for one in convex]):
             if choice := self._round(problems[n], convex[n], betas):
-                assert choice.matcher is not None and choice.matcher.round_psf_ is not None
-                choices[n], betas = choice, [choice.matcher.round_psf_.beta]
+                choices[n], betas = choice[0], [choice[1].beta]
             elif betas is BETAS:
                 break
         return choices
@@ -144,7 +148,7 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
 
     def _round(
         self, problem: Problem, free: BasePSFMatcher, betas: Sequence[float]
-    ) -> _Choice | None:
+    ) -> tuple[_Choice, RoundPSF] | None:
         """Return the fit to a round PSF if the free one is broadened, and that is no worse."""
         broadening = free.quality_.broadening
         if broadening <= _SLIGHT_BROADENING or min(map(np.count_nonzero, free.kernel_arrays_)) == 1:
@@ -153,15 +157,15 @@ class AutoMatcher(BasePSFMatcher, name='auto'):
         profile = search.well_matched(noise_area(free.matched_psf_), betas)
         if profile is None:
             return None
-        fitted = self._convex()._fit(search.aim(problem, profile))
+        fitted = fit_problem(self._convex(), search.aim(problem, profile))
         allowed = math.hypot(free.quality_.excess_mismatch, problem.tolerance(self.tolerance / 2))
         if fitted.quality_.excess_mismatch > allowed or fitted.quality_.broadening > broadening:
             return None
-        return _Choice(
-            fitted,
+        reason = (
             f'The free common PSF is {broadening - 1:.0%} broader than the broadest input, '
-            'and a round one is no broader, so the stars are made round.',
+            'and a round one is no broader, so the stars are made round.'
         )
+        return _Choice(fitted, reason), profile
 
     def _remarks(self) -> list[str]:
         return [f'Method: {self.method_}. {self.reason_}']

@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 from dkomatch.core.stamps import identity, is_identity
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.estimator import clone
 from dkomatch.matchers.problem import Problem
 from dkomatch.matchers.round_target import convex_solver
 from dkomatch.solvers.convex import SAFE_NEGATIVE_WEIGHT, ConvexSolver
@@ -23,6 +24,8 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
     It changes as little as meets the tolerance. It tries, in this order: no kernels; leaving the
     broadest image alone, with non-negative kernels for the others; the same with negative weight;
     and a kernel for every image. With ``fit(..., target=...)`` every PSF is taken to that target.
+    Where it costs no resolution, the fit goes on to a tenth of the tolerance, so smaller
+    differences than the tolerance are matched too.
     No random numbers are used, and the order of the PSFs does not matter.
 
     Parameters
@@ -55,7 +58,7 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
     With a fixed target :math:`T`, which may be the broadest PSF, the first two terms become
     :math:`\|M_i - T\|_w^2`. The norm :math:`\|\cdot\|_w` makes the wings count, by the weight
     :math:`w = 1 + 1 / (k^2 s^2 + 0.02)` on each frequency :math:`k`, in radians a pixel. Here
-    :math:`4 \pi s^2 = A` is the largest noise-equivalent area. The regulariser is
+    :math:`4 \pi s^2 = A` is the largest noise-equivalent area. The regularizer is
 
     .. math::
 
@@ -63,19 +66,22 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
         + \sum \left[ 0.01 \lambda \max(u^2 - 4, 0)^{3/2} + \eta^2 u^6 \right] (K - G)^2.
 
     :math:`W_-` is the negative weight, and :math:`G` the round Gaussian kernel that has the missing
-    area and the needed shift. :math:`u` is a pixel's distance from the centre of :math:`G`, in
+    area and the needed shift. :math:`u` is a pixel's distance from the center of :math:`G`, in
     units of :math:`s`, or of the PSFs' extent if they are trails or rings; it stops at 8.
     :math:`\eta` is :math:`A / 2` times the noise of one pixel of the PSFs' difference, so that
     noisy PSFs get compact kernels.
 
     A free :math:`T` is the sharpest PSF that needs no frequency amplified: the mean of the
-    spectra :math:`\hat P_i`, moved to their mean centre and weighted by :math:`|\hat P_i|^{-8}`.
-    If negative weight is allowed, the dark lobes of :math:`T` are removed by projecting it, in
+    spectra :math:`\hat P_i`, moved to their mean center and weighted by :math:`|\hat P_i|^{-8}`.
+    If negative weight is allowed, the negative lobes of :math:`T` are removed by projecting it, in
     turn, onto the amplitudes that it first had and onto the non-negative arrays of unit sum.
 
     For given :math:`\lambda` and :math:`T` the problem is convex, and the alternating direction
     method of multipliers solves it. :math:`\lambda` starts at twice the tolerance, but between
-    0.01 and 1, and falls until the tolerance is met. Where the matched stars still have dark
+    0.01 and 1, and falls until the tolerance is met; with a fixed target, for as long as that
+    quickly lowers the mismatch. The outer pixels of a kernel that together hold under a fortieth of
+    the tolerance are set to zero, which speeds up convolution.
+    Where the matched stars still have negative
     lobes of over 0.2% of their peak, :math:`T` is raised and the fit goes on.
 
     Examples
@@ -107,7 +113,7 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
             return super()._fit_many(problems)
         solver = convex_solver(self)
         kernels = {index: _solve(solver, problems[index]) for index in _short_path(problems)}
-        return [self._clone()._accept(one, kernels[index]) for index, one in enumerate(problems)]
+        return [clone(self)._accept(one, kernels[index]) for index, one in enumerate(problems)]
 
     def _remarks(self) -> Sequence[str]:
         problem = self._solution.problem
@@ -115,7 +121,9 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
         if all(is_alone):
             return ['No image was changed.']
         if problem.target is not None:
-            action = 'The PSFs were taken to the fixed target.'
+            action = (
+                f'The PSFs were taken to the {"round" if problem.round_psf else "fixed"} target.'
+            )
         elif any(is_alone):
             alone = ', '.join(name for name, x in zip(problem.names, is_alone, strict=True) if x)
             action = f'The broadest PSF ({alone}) was left alone, and is the common one.'
@@ -152,7 +160,7 @@ def _solve(solver: ConvexSolver, problem: Problem) -> FloatArray:
 
 
 def _short_path(problems: Sequence[Problem]) -> list[int]:
-    """Order problems so that each is the most like the last, whose kernels it starts from."""
+    """Order problems so that each is the most similar to the last, whose kernels it starts from."""
     if len({problem.psfs.shape for problem in problems}) != 1:
         return list(range(len(problems)))
     distances = squareform(pdist([problem.psfs.ravel() for problem in problems]))

@@ -13,17 +13,18 @@ from dkomatch.core.stamps import stack
 from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher
+from dkomatch.matchers.estimator import clone
 from dkomatch.matchers.problem import Problem
 from dkomatch.solvers.mixture.components import Mixture, MixtureFit
 
 if TYPE_CHECKING:
+    from dkomatch.solvers.mixture.default import Survey
     from dkomatch.solvers.mixture.runtime import Settings
 
 __doctest_requires__ = {'DualKernelMatcher': ['torch']}
 
 # Larger batches fall out of the processor's cache and gain nothing.
 _PROBLEMS_PER_BATCH = 13
-_LARGEST_SEED = 2**63
 
 
 @dataclass(kw_only=True, eq=False)
@@ -33,23 +34,28 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
 
     It seeks the most compact kernels with :math:`P_1 * K_1 = P_2 * K_2`, by preconditioned
     stochastic gradient Langevin dynamics. The kernels are never negative, so they do not ring,
-    and they have too few parameters to fit the noise of a PSF. They cannot draw spikes or rings:
-    for those use `ConvexMatcher`. :doc:`/method` has the equations.
+    and they have too few parameters to fit the noise of a PSF. They follow spikes and rings only
+    roughly: for those use `ConvexMatcher`.
+    :doc:`/method` has the equations.
 
     Parameters
     ----------
     tolerance : float, optional
         The mismatch that is good enough. The fit aims a little below it, and no further.
     n_components : int, optional
-        The number of Gaussians in each kernel.
+        A fixed number of Gaussians in each kernel. By default a kernel starts with 3 and gains 3
+        at a time, up to 12, while the mismatch or the gap between the curves of growth misses the
+        tolerance. With the published objective the default is 3.
     kernel_size : int, optional
         The odd side of the kernels. By default 16 times the Gaussian width of the common PSF, or
-        more if the PSFs have wide wings; with the published objective, the size of the PSFs.
+        more if the PSFs have wide wings, and the size of the PSFs if that is larger and the
+        tolerance is missed. With the published objective, the size of the PSFs.
     objective : {'default', 'published'}, optional
         ``'published'`` is the paper's loss, start, bounds and settings. It blurs more, takes
         longer, and depends on the order of the PSFs.
     n_steps : int, optional
-        The most Langevin steps: by default 240, and 2000 with the published objective.
+        The most Langevin steps: by default 660, or 300 with a fixed ``n_components``, of which
+        a fit that meets the tolerance takes 180. With the published objective, 2000.
     random_state : int, `numpy.random.Generator` or None, optional
         The seed. `None` takes a new one for each fit. No global generator is touched.
     device : str, optional
@@ -58,14 +64,15 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     Attributes
     ----------
     components_ : `~astropy.table.Table`
-        A row for each Gaussian: its ``kernel`` (1 or 2), share of the flux ``w``, width ``sigma``,
+        A row for each Gaussian: its ``kernel`` (1 or 2), fraction of the flux ``w``, width ``sigma``,
         axis ratio ``q``, angle ``theta`` (degrees from +x towards +y) and offsets ``dx``, ``dy``.
         An identity is one component of zero width.
     loss_history_ : `~astropy.table.Table`
         For each ``step``, the ``total`` loss and the terms that add up to it.
     tradeoff_ : `~astropy.table.Table`
-        The ``mismatch`` (without its noise floor) and ``broadening`` that each size ``penalty``
-        gave. The last row is the ``chosen`` result, which has no one penalty.
+        The ``mismatch`` (with weight on the wings, and without its noise floor) and ``broadening``
+        that each size ``penalty`` gave.
+        The last row is the ``chosen`` result, which has no one penalty.
 
     References
     ----------
@@ -114,15 +121,17 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
 
         settings, fits = self._settings(), []
         for first in progress(range(0, len(problems), _PROBLEMS_PER_BATCH), 'Fitting cells'):
-            fits += self._fit_batch(problems[first : first + _PROBLEMS_PER_BATCH], settings, SHORT_SURVEY)
-        return [self._clone()._accept_mixtures(*pair) for pair in zip(problems, fits, strict=True)]
+            fits += self._fit_batch(
+                problems[first : first + _PROBLEMS_PER_BATCH], settings, SHORT_SURVEY
+            )
+        return [clone(self)._accept_mixtures(*pair) for pair in zip(problems, fits, strict=True)]
 
     def _fit_batch(
-        self, problems: Sequence[Problem], settings: 'Settings', survey: Any
+        self, problems: Sequence[Problem], settings: 'Settings', survey: 'Survey'
     ) -> list[MixtureFit]:
         from dkomatch.solvers.mixture.default import Pairs, fit_default
 
-        # The random kicks go to the kernels in turn, so a fixed order makes the result symmetric.
+        # The random numbers go to the kernels in turn, so a fixed order makes the result symmetric.
         orders = [_sharper_first(problem.psfs) for problem in problems]
         ordered = list(zip(problems, orders, strict=True))
         pairs = Pairs(
@@ -171,8 +180,8 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
         n_steps = None if self.n_steps is None else check_integer('n_steps', self.n_steps)
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
-            seed = np.random.default_rng(seed).integers(_LARGEST_SEED)
-        seed = check_integer('random_state', seed, minimum=0) % _LARGEST_SEED
+            seed = np.random.default_rng(seed).integers(2**63)
+        seed = check_integer('random_state', seed, minimum=0) % 2**63
 
         from dkomatch.solvers.mixture.runtime import Settings, find_device
 
@@ -181,10 +190,8 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     def _advice(self) -> str:
         if self.objective == 'published':
             return "Try objective='default', or more n_steps."
-        return (
-            'Gaussians cannot draw spikes, rings or coma: try ConvexMatcher (--method convex), '
-            'or more n_components.'
-        )
+        more = ', or more n_components' if self.n_components else ''
+        return f'Gaussians cannot draw fine detail: try ConvexMatcher (--method convex){more}.'
 
 
 def _sharper_first(psfs: FloatArray) -> slice:

@@ -8,8 +8,10 @@ import numpy as np
 from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.stamps import stack
 from dkomatch.core.types import FloatArray, Shape
+from dkomatch.matchers.base import fit_problem
 from dkomatch.matchers.convex import ConvexMatcher
 from dkomatch.matchers.problem import Problem, Solution, warn_of_doubts
+from dkomatch.matchers.results import solution_of
 from dkomatch.psf.prepare import prepare_stamps
 
 _NAMES = ('source_psf', 'target_psf')
@@ -51,7 +53,7 @@ def make_kernel(
     PSFWarning
         If a PSF is doubtful, or the target is sharper than the source in any direction.
     MatchWarning
-        If the convex fit leaves over 1% of a star, beyond what the noise of the PSFs explains.
+        If the convex fit leaves a mismatch of over 1%, beyond what the noise of the PSFs explains.
 
     Examples
     --------
@@ -67,7 +69,7 @@ def make_kernel(
         return _fourier_ratio([source_psf, target_psf], options)
     source, target = prepare_stamps([source_psf, target_psf], _NAMES)[0]
     problem = Problem.of([source], target)
-    solution = ConvexMatcher()._fit(problem)._solution
+    solution = solution_of(fit_problem(ConvexMatcher(), problem))
     warn_of_doubts([problem])
     _warn_if_missed(solution)
     return solution.kernels[0]
@@ -96,10 +98,10 @@ def _warn_if_missed(solution: Solution) -> None:
     if not solution.meets(_TOLERANCE):
         left = solution.quality.excess_mismatch
         warn(
-            f'The kernel from source_psf to target_psf leaves {left:.2%} '
-            f'of a star, beyond what the noise of the PSFs explains; up to {_TOLERANCE:.0%} is '
-            'expected. Give both images a kernel with ConvexMatcher().fit(source_psf, target_psf), '
-            'or allow more ringing with ConvexMatcher(max_negative_weight=1).fit(source_psf, '
+            f'The kernel from source_psf to target_psf leaves a relative residual of {left:.2%} '
+            f'beyond what the noise of the PSFs explains; up to {_TOLERANCE:.0%} is expected. '
+            'Give both images a kernel with ConvexMatcher().fit(source_psf, target_psf), or allow '
+            'more negative weight with ConvexMatcher(max_negative_weight=1).fit(source_psf, '
             'target=target_psf).',
             MatchWarning,
         )

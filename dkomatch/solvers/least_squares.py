@@ -28,7 +28,12 @@ def kernel_shape(kernel_size: int | None, stamp_shape: Shape, largest_default: i
 def solve_delta_basis(
     source: FloatArray, target: FloatArray, shape: Shape, regularization: float
 ) -> FloatArray:
-    """Minimise ``|source * K - target|² + λ |∇²K|²`` for a kernel of unit sum."""
+    """
+    Minimise ``|source * K - target|² + λ |∇²K|²`` for a kernel of unit sum.
+
+    ``shape`` is the kernel's ``(ny, nx)``. λ is ``regularization`` times the ratio of the traces
+    of the two terms' normal matrices.
+    """
     from scipy import sparse
 
     size = shape[0] * shape[1]
@@ -43,7 +48,12 @@ def solve_delta_basis(
 
 
 def solve_cross_convolution(psfs: FloatArray, shape: Shape, regularization: float) -> FloatArray:
-    """Minimise ``|P₁ * K₁ - P₂ * K₂|² + λ Σ r⁴ (K₁² + K₂²)`` for kernels of unit sum."""
+    """
+    Minimise ``|P₁ * K₁ - P₂ * K₂|² + λ Σ r⁴ (K₁² + K₂²)`` for kernels of unit sum.
+
+    ``shape`` is the kernels' ``(ny, nx)``. λ is ``regularization / (A s⁴)``, where ``A = 4π s²`` is
+    the larger noise-equivalent area.
+    """
     size, area = shape[0] * shape[1], max(map(noise_area, psfs))
     blocks = np.empty((2, *shape, 2, *shape))
     for row, column in np.ndindex(2, 2):

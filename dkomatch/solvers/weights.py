@@ -12,7 +12,9 @@ from dkomatch.core.types import FloatArray
 MISMATCH_WEIGHT = 8.5
 
 
-def wing_weight(k2: FloatArray, variance: FloatArray | float, strength: float, reach: float = 0) -> FloatArray:
+def wing_weight(
+    k2: FloatArray, variance: FloatArray | float, strength: float, reach: float = 0
+) -> FloatArray:
     """
     Return ``1 + strength / (k² s² + s² / R²)``, the weight of a frequency in a squared residual.
 

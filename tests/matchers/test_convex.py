@@ -11,6 +11,7 @@ from dkomatch.core.moments import shape_to_covariance
 from dkomatch.core.quality import measure_quality
 from dkomatch.core.stamps import convolve_full, gaussian, is_identity, middle, offsets
 from dkomatch.datasets import make_gaussian_psf, make_moffat_psf, make_telescope_psf
+from dkomatch.matchers.base import fit_problem, fit_problems
 from dkomatch.matchers.problem import Problem
 
 CROSSED = make_moffat_psf(1.6, 0.55, -45, size=31), make_moffat_psf(1.7, 0.75, 20, size=31)
@@ -166,6 +167,23 @@ def test_psfs_that_differ_by_noise_alone_are_left_alone():
     assert 'No image was changed' in matcher.summary()
 
 
+@pytest.mark.parametrize(
+    'other', [ellipse(1.504), ellipse(1.502, 0.996), ellipse(1.5, 1, 0, (31, 31), (0.006, 0))]
+)
+def test_a_difference_under_the_tolerance_is_matched_too(other):
+    psfs = ellipse(1.5), other
+    assert 0.002 < np.linalg.norm(np.subtract(*psfs)) / np.linalg.norm(other) < 0.005
+    quality = ConvexMatcher().fit(*psfs).quality_
+    assert quality.mismatch < 0.0006
+    assert quality.broadening < 1.001
+
+
+def test_a_compact_kernel_has_a_border_of_zeros():
+    kernel = ConvexMatcher().fit(*(make_moffat_psf(s, size=61) for s in (1.5, 1.6))).kernel1_.array
+    assert kernel.shape == (61, 61)
+    assert np.count_nonzero(kernel) == np.count_nonzero(middle(kernel, (45, 45)))
+
+
 def test_every_psf_reaches_a_fixed_target():
     target = make_moffat_psf(2.6, size=31)
     matcher = ConvexMatcher().fit(*CROSSED, target, target=target)
@@ -230,8 +248,8 @@ def test_many_fits_are_as_good_as_single_ones(sizes):
         )
         for (sigma, q), n in zip(shapes, sizes, strict=True)
     ]
-    for problem, fitted in zip(problems, ConvexMatcher()._fit_many(problems), strict=True):
-        single = ConvexMatcher()._fit(problem)
+    for problem, fitted in zip(problems, fit_problems(ConvexMatcher(), problems), strict=True):
+        single = fit_problem(ConvexMatcher(), problem)
         np.testing.assert_array_equal(fitted.psfs_, problem.psfs)
         assert fitted.converged_
         assert fitted.quality_.broadening == pytest.approx(single.quality_.broadening, abs=0.01)

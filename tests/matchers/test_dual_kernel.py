@@ -6,6 +6,7 @@ from dkomatch import DualKernelMatcher, MatchWarning, conf, read_matcher
 from dkomatch.core.moments import adaptive_moments, shape_to_covariance
 from dkomatch.core.stamps import gaussian, is_identity
 from dkomatch.datasets import make_gaussian_psf, make_telescope_psf, make_toy_psfs
+from dkomatch.matchers.base import fit_problems
 from dkomatch.matchers.problem import Problem
 from dkomatch.solvers.mixture.components import smallest_common_covariance
 
@@ -57,7 +58,7 @@ def test_the_components_redraw_the_kernels(crossed):
 def test_the_history_adds_up_and_falls(crossed):
     history = crossed.loss_history_
     assert history.colnames == ['step', 'total', 'mismatch', 'broadening', 'size']
-    assert 100 < len(history) <= 240
+    assert 100 < len(history) <= 180
     np.testing.assert_allclose(
         sum(history[name] for name in history.colnames[2:]), history['total']
     )
@@ -74,7 +75,7 @@ def test_a_higher_penalty_trades_mismatch_for_sharpness(crossed):
 
 def test_a_looser_tolerance_keeps_more_resolution(crossed):
     loose = DualKernelMatcher(tolerance=0.05).fit(*CROSSED).quality_
-    assert 0.03 < loose.mismatch <= 0.05
+    assert 0.02 < loose.mismatch <= 0.05
     assert loose.broadening < crossed.quality_.broadening - 0.01
 
 
@@ -95,13 +96,13 @@ def test_a_blur_of_well_under_a_pixel_is_found():
 
 def test_cells_fitted_as_a_batch_are_as_good_as_alone(crossed):
     problems = [Problem.prepare(psfs, None, None, None) for psfs in (CROSSED, CROSSED[::-1])]
-    first, second = DualKernelMatcher()._fit_many(problems)
+    first, second = fit_problems(DualKernelMatcher(), problems)
     np.testing.assert_allclose(first.kernel_arrays_, second.kernel_arrays_[::-1], atol=0.01)
     assert first.converged_
     assert first.quality_.broadening == pytest.approx(crossed.quality_.broadening, abs=0.01)
 
 
-def test_spikes_miss_the_tolerance_and_the_warning_names_the_way_out():
+def test_spikes_miss_the_tolerance_and_the_warning_names_a_remedy():
     with pytest.warns(MatchWarning, match='ConvexMatcher'):
         matcher = DualKernelMatcher(n_steps=90).fit(
             make_telescope_psf(2.5, size=41), make_telescope_psf(4, theta=45, size=41)
@@ -118,6 +119,55 @@ def test_a_halo_is_drawn_round_and_not_cut_to_a_square():
     middle = len(kernel) // 2
     assert kernel[middle, 0] < 0.1 * kernel[middle, middle - 6]
     assert matcher.quality_.mismatch < 0.03
+
+
+def with_companions(psf):
+    """Blur with a core and four faint spots, which three Gaussians cannot draw."""
+    spots = {(0, 0): 0.8, (6, 0): 0.05, (-5, 3): 0.05, (0, -7): 0.05, (2, 6): 0.05}
+    kernel = sum(flux * gaussian(np.eye(2), psf.shape, spot) for spot, flux in spots.items())
+    return fftconvolve(psf, kernel, 'same')
+
+
+@pytest.mark.parametrize('seed', [0, 1])
+def test_the_mixture_grows_until_it_meets_the_tolerance(seed):
+    psf = make_gaussian_psf(1.2, size=29)
+    matcher = DualKernelMatcher(random_state=seed).fit(psf, with_companions(psf))
+    assert np.count_nonzero(matcher.components_['kernel'] == 1) > 3
+    assert matcher.quality_.delta_ee < 0.008
+    assert matcher.quality_.broadening < 1.02
+
+
+def test_an_explicit_number_of_components_and_of_steps_is_kept():
+    psf = make_gaussian_psf(1.2, size=29)
+    with pytest.warns(MatchWarning, match='more n_components'):
+        matcher = DualKernelMatcher(n_components=3, n_steps=100).fit(psf, with_companions(psf))
+    assert np.bincount(matcher.components_['kernel']).max() == 3
+    assert len(matcher.loss_history_) == 100
+
+
+def test_only_the_cells_that_miss_grow():
+    psf, blurred = make_gaussian_psf(1.2, size=29), make_gaussian_psf(1.8, size=29)
+    pairs = (psf, blurred), (psf, with_companions(psf)), (blurred, psf)
+    cells = fit_problems(DualKernelMatcher(), [Problem.prepare(p, None, None, None) for p in pairs])
+    assert [np.bincount(cell.components_['kernel']).max() > 3 for cell in cells] == [0, 1, 0]
+    assert all(cell.converged_ for cell in cells)
+
+
+@pytest.mark.filterwarnings('ignore::dkomatch.MatchWarning')
+def test_a_halo_far_outside_the_core_gets_its_flux():
+    core = make_gaussian_psf(1.2, size=101)
+    halo = 0.9 * make_gaussian_psf(1.6, size=101) + 0.1 * make_gaussian_psf(16, size=101)
+    assert DualKernelMatcher().fit(core, halo).quality_.delta_ee < 0.008
+
+
+@pytest.mark.filterwarnings('ignore::dkomatch.MatchWarning')
+@pytest.mark.parametrize('objective', ['default', 'published'])
+def test_a_callers_autocast_changes_nothing(objective):
+    matcher = DualKernelMatcher(objective=objective, n_steps=12, kernel_size=9)
+    plain = matcher.fit(*CROSSED).kernel_arrays_
+    with torch.autocast('cpu'):
+        np.testing.assert_array_equal(matcher.fit(*CROSSED).kernel_arrays_, plain)
+        assert torch.is_autocast_enabled('cpu')
 
 
 def test_the_published_objective_stays_near_the_trivial_answer():

@@ -74,10 +74,10 @@ def test_a_slightly_sharper_target_is_never_silent(options):
 
 
 @pytest.mark.parametrize('target', [SOURCE, make_gaussian_psf(2.6, 0.5, size=31)])
-def test_a_target_out_of_reach_gets_the_figure_and_the_way_out(target):
+def test_a_target_out_of_reach_gets_the_residual_and_a_remedy(target):
     with (
         pytest.warns(PSFWarning, match='deconvolution'),
-        pytest.warns(MatchWarning, match=r'leaves [\d.]+% of a star.*ConvexMatcher'),
+        pytest.warns(MatchWarning, match=r'residual of [\d.]+%.*ConvexMatcher'),
     ):
         kernel = make_kernel(TARGET, target)
     assert -kernel[kernel < 0].sum() <= 0.3

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.signal import convolve2d, fftconvolve
 
-from dkomatch.core.moments import shape_to_covariance
-from dkomatch.core.stamps import offsets
+from dkomatch.core.moments import noise_area, shape_to_covariance
+from dkomatch.core.stamps import gaussian, offsets
 from dkomatch.datasets import make_toy_psfs
 from dkomatch.solvers.mixture.components import smallest_common_covariance
-from dkomatch.solvers.mixture.parameters import find_start, to_mixture
+from dkomatch.solvers.mixture.parameters import add_components, find_start, to_mixture
 
 torch = pytest.importorskip('torch')
 
@@ -24,14 +24,14 @@ LIKE = torch.zeros(1, dtype=torch.float64)
 @pytest.fixture
 def setup():
     start, variance = find_start(PSFS, 2)
-    parameters = start.ravel() + np.random.default_rng(0).normal(0, 0.3, start.size)
+    parameters = start + np.random.default_rng(0).normal(0, 0.3, start.shape)
     objective = Objective(PSFS[None], NOISE[None], np.array([variance]), SIZE, 32, LIKE)
     return objective, torch.tensor(parameters)[None, None], variance
 
 
 def test_the_common_covariance_is_the_larger_on_each_shared_axis():
-    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
-    first, second, both = (turn @ np.diag(v) @ turn.T for v in ([4, 1], [2, 3], [4, 3]))
+    axes = np.array([[0.8, -0.6], [0.6, 0.8]])
+    first, second, both = (axes @ np.diag(v) @ axes.T for v in ([4, 1], [2, 3], [4, 3]))
     np.testing.assert_allclose(smallest_common_covariance(first, second), both)
     inside = shape_to_covariance(0.5, 0.7, 10)
     np.testing.assert_allclose(smallest_common_covariance(inside, first), first)
@@ -39,12 +39,22 @@ def test_the_common_covariance_is_the_larger_on_each_shared_axis():
 
 def test_the_terms_are_those_of_a_direct_convolution(setup):
     objective, parameters, variance = setup
-    terms, _ = objective.evaluate(parameters, SurveyLoss(LIKE + 0.01))
-    kernels = [to_mixture(p, variance, SIZE).render(SIZE) for p in parameters.view(2, -1).numpy()]
+    terms, *_ = objective.evaluate(parameters, SurveyLoss(LIKE + 0.01))
+    kernels = [to_mixture(p, variance, SIZE).render(SIZE) for p in parameters[0, 0].numpy()]
     first, second = map(fftconvolve, PSFS, kernels)
-    floor = NOISE**2 @ np.square(kernels).sum(axis=(1, 2))
+    k = 2 * np.pi * np.fft.fftfreq(32)
+    width2 = max(map(noise_area, PSFS)) / (4 * np.pi)
+    weight = 1 + 0.3 / ((k**2 + k[:, None] ** 2) * width2 + 0.02)
+    weight[0, 0] = 1
+
+    def norm2(stamp):
+        return np.mean(weight * np.abs(np.fft.fft2(stamp, (32, 32))) ** 2)
+
+    floor = NOISE**2 @ [norm2(kernel) for kernel in kernels]
     mean2 = np.square((first + second) / 2).sum()
-    assert terms.excess.item() == pytest.approx((np.square(first - second).sum() - floor) / mean2)
+    assert terms.excess.item() == pytest.approx((norm2(first - second) - floor) / mean2)
+    noise_in_mean = NOISE**2 @ np.square(kernels).sum(axis=(1, 2)) / 4
+    assert terms.sharpness.item() == pytest.approx(mean2 - noise_in_mean)
     radius2 = np.hypot(*offsets((SIZE, SIZE))) ** 2
     assert terms.size.item() == pytest.approx((kernels * radius2).sum() / variance)
 
@@ -54,14 +64,25 @@ def test_the_gradient_is_that_of_autograd(setup, stage):
     objective, parameters, _ = setup
     parameters.requires_grad_()
     if stage == 'survey':
-        terms, gradient = objective.evaluate(parameters, SurveyLoss(LIKE + 0.01))
+        terms, gradient, _ = objective.evaluate(parameters, SurveyLoss(LIKE + 0.01))
         loss = (terms.excess.abs() + 0.01 * terms.size).log()
     else:
         cost = Cost(LIKE + 0.001, LIKE + 0.03)
-        terms, gradient = objective.evaluate(parameters, cost)
+        terms, gradient, _ = objective.evaluate(parameters, cost)
         loss = 100 * cost.total(terms)
     (expected,) = torch.autograd.grad(loss.sum(), parameters)
     np.testing.assert_allclose(gradient.detach(), expected, rtol=1e-6, atol=1e-9)
+
+
+def test_new_components_go_where_the_gradient_is_most_negative():
+    start, variance = find_start(PSFS, 2)
+    spots = [(3, -5), (-2, 0)]
+    gradients = -np.array([gaussian(np.eye(2), (61, 61), spot) for spot in spots])
+    for kernel, spot in zip(add_components(start, gradients, variance), spots, strict=True):
+        mixture = to_mixture(kernel, variance, 61)
+        np.testing.assert_allclose(mixture.offsets[2:], [spot] * 3, atol=1e-9)
+        np.testing.assert_allclose(mixture.weights[2:], 0.01 / 1.03)
+        np.testing.assert_allclose(mixture.covariances[3], 1.2**2 * variance * np.eye(2))
 
 
 def test_the_published_loss_is_the_papers_formula():

@@ -63,20 +63,24 @@ class ConvexSolver:
         """Return the first fit that meets the tolerance, or else that of the last strategy."""
         stamps = Stamps(criterion.denoised, criterion.pixel_noise, kernel_shape)
         kernels, mismatch = np.array([identity(kernel_shape)] * criterion.count), stamps.mismatch()
-        best = ConvexFit(kernels, mismatch, 1, criterion.accepts(kernels, mismatch, strict=True))
+        converged = criterion.accepts(kernels, mismatch, strict=True)
+        best = unmatched = ConvexFit(kernels, mismatch, 1, converged)
         for strategy in self._strategies(stamps, criterion):
             objective, limit = strategy.objective, strategy.max_negative_weight
-            # Within the tolerance, a closer match is worth negative weight but no resolution.
-            if best.converged and (
-                best.mismatch <= criterion.goal or not objective.has_fixed_target
-            ):
+            # Within the tolerance, a closer match is worth negative weight, but no resolution and
+            # no kernel for an image that the others were matched to.
+            is_invasive = best is not unmatched and not objective.has_fixed_target
+            if best.converged and (best.mismatch <= criterion.goal or is_invasive):
                 break
             if strategy.has_fallback and objective.least_mismatch(limit) > criterion.allowed:
                 continue
             key = (limit, tuple(strategy.free), criterion.denoised.shape)
             self._descents[key] = Descent(strategy, criterion, self._descents.get(key))
             fit = self._descents[key].run()
-            if not best.converged or (fit.converged and fit.mismatch < best.mismatch / 2):
+            is_sharp = objective.has_fixed_target or fit.broadening < 1 + best.mismatch
+            if not best.converged or (
+                fit.converged and is_sharp and fit.mismatch < best.mismatch / 2
+            ):
                 best = fit
         return best
 

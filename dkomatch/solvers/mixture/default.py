@@ -115,7 +115,12 @@ class _Batch:
         units[..., -2:] = widths.clamp(1 / 3, 3)
         with isolated(start.device, start.shape[:4].numel() * self._size**2):
             end = run_chains(
-                start.flatten(2), gradient_at, (lower, upper), schedule, self._generator, units.flatten(2)
+                start.flatten(2),
+                gradient_at,
+                (lower, upper),
+                schedule,
+                self._generator,
+                units.flatten(2),
             )
             gradient_at(end)
         by_step = torch.stack(history).unflatten(0, (n_steps + 1, -1))

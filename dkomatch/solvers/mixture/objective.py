@@ -67,7 +67,9 @@ class Objective:
         counts = np.full(spectra.shape[-1], 2.0)
         counts[[0, -1]] = 1
         parseval = np.sqrt(counts) / period
-        k2 = (2 * np.pi) ** 2 * (fft.fftfreq(period)[:, np.newaxis] ** 2 + fft.rfftfreq(period) ** 2)
+        k2 = (2 * np.pi) ** 2 * (
+            fft.fftfreq(period)[:, np.newaxis] ** 2 + fft.rfftfreq(period) ** 2
+        )
         width2 = 1 / (4 * np.pi * np.square(psfs).sum(axis=(2, 3)).min(axis=1))
         weight = wing_weight(k2, width2.reshape(-1, 1, 1, 1, 1), 0.3, max(psfs.shape[2:]) / 4)
         # Stamps of unit sum have neither a residual nor noise at zero frequency.
@@ -130,7 +132,9 @@ class Objective:
         mixed = self._sum_and_difference @ torch.view_as_real(spectra * self._forward).flatten(3)
         weighted = mixed * self._weights
         mean2, difference2 = (mixed * weighted).sum(-1).unbind(-1)
-        floor = (torch.view_as_real(spectra).flatten(3).square() * self._noise_weights).sum((-2, -1))
+        floor = (torch.view_as_real(spectra).flatten(3).square() * self._noise_weights).sum(
+            (-2, -1)
+        )
         excess = (difference2 - floor) / mean2
         size = (kernels * self._radius2).sum((-2, -1))
         noise_in_mean2 = ((kernels * kernels).sum(-1) * self._noise2).sum(-1) / 4
