@@ -123,14 +123,14 @@ def warn_of_missing_names(app, env):
         logging.getLogger(__name__).warning('%s is public, but missing from api.rst.', name)
 
 
-def literals(words):
-    return ', '.join(f'``{word}``' for word in words.split())
+def literals(words, joint=', '):
+    return joint.join(f'``{word}``' for word in words.split())
 
 
 def describe_rules(convention):
     """Yield a sentence for each rule of a convention."""
     marks = [
-        f'{literals(keys)}' if values == '*' else f'{literals(keys)} = {literals(values)}'
+        literals(keys, ' or ') + ('' if values == '*' else f' = {literals(values, " or ")}')
         for keys, values in convention.marks.items()
     ]
     if marks:

@@ -228,7 +228,7 @@ def _header_of(given: Any) -> fits.Header:
 
 def _wcs_cards(given: Any) -> Cards:
     """Return the FITS WCS of an NDData, if it has one, without its distortions."""
-    parameters = getattr(getattr(given, 'wcs', None), 'wcs', None)
+    parameters: Any = getattr(getattr(given, 'wcs', None), 'wcs', None)
     return Cards.parse(parameters.to_header()) if hasattr(parameters, 'to_header') else Cards()
 
 

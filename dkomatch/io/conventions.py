@@ -92,6 +92,7 @@ CONVENTIONS = (
             Role.STDDEV: 'rms err sigma',
             Role.VARIANCE: 'var variance',
             Role.IVAR: 'ivar invvar',
+            Role.WEIGHT: 'weight weights wht wgt',
         },
         fwhm=dict.fromkeys(('FWHM', 'SEEING', 'PSFFWHM', 'FWHMPSF'), ''),
     ),
@@ -301,9 +302,10 @@ def stated_role(header: fits.Header) -> Role | None:
     return next(filter(None, roles), None)
 
 
-def role_of_noise_file(name: str, headers: Sequence[fits.Header]) -> Role | None:
-    """Return what a noise map holds by the name of its file, whose last known word counts."""
-    conventions, words = followed_by(headers), reversed(re.split(r'[._-]', name))
+def role_of_noise_file(name: str, image: str, headers: Sequence[fits.Header]) -> Role | None:
+    """Return what a noise map holds by the last known word in its name that ``image`` lacks."""
+    words, shared = (re.split(r'[._\[-]', one.lower()) for one in (name, image))
+    conventions, words = followed_by(headers), [x for x in reversed(words) if x not in shared]
     roles = (_find(word, one.noise_files) for word in words for one in conventions)
     return next(filter(None, roles), None)
 

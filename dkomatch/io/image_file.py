@@ -329,7 +329,7 @@ def _group_header(hdus: Any, header: fits.Header, plane: int) -> fits.Header:
     """Return the header of one group: the file's is the first's, and a table has a row for each."""
     cards = Cards.of(header).without(r'C[A-Z]+3|CD3_\d|CD\d_3')
     tables = (hdu for hdu in hdus if isinstance(hdu, fits.TableHDU | fits.BinTableHDU))
-    table = next((hdu.data for hdu in tables if 'CRVAL1' in hdu.columns.names), ())
+    table: Any = next((hdu.data for hdu in tables if 'CRVAL1' in hdu.columns.names), ())
     if plane >= len(table):
         return (cards.without(WCS_KEYWORDS) if plane else cards).to_header()
     for keyword in table.names:
@@ -360,7 +360,7 @@ def _with_weights(file: ImageFile, choices: Choices) -> ImageFile:
                 f'{chip.science.shape}, but has {weight.science.shape}. Give the maps in the '
                 'order of the images.'
             )
-        named = role_of_noise_file(path.name, [chip.header, weight.header])
+        named = role_of_noise_file(path.name, Path(file.name).name, [chip.header, weight.header])
         role = weight.role if weight.role in NOISE_ROLES else named
         role = true_role(role or Role.WEIGHT, weight.header)
         chips.append(replace(chip, noise=NoiseMap(weight.science, choices.noise_role or role)))

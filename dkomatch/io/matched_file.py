@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -249,15 +249,17 @@ def _flag_values(
     if one.resampling:
         bits = np.empty(bad.shape, dtype)
         for plane, values in enumerate(bits, planes.start):
-            values[:] = one.resampling.flags(
-                lambda old, n=plane: hdu.bits(slice(n, n + 1), old)[0].astype(np.int64), box
-            )
+            values[:] = one.resampling.flags(partial(_plane_of_flags, hdu, plane), box)
     else:
         bits = np.broadcast_to(hdu.bits(planes, box), bad.shape).copy()
     if one.resampling or one.adds_flags:
         lowest = lowest_bits(flags.bad_bits & -flags.bad_bits, dtype)
         bits[bad & (bits & lowest_bits(flags.bad_bits, dtype) == 0)] |= lowest
     return (bits - lowest_bits(hdu.zero, dtype)).astype(hdu.raw.dtype)
+
+
+def _plane_of_flags(hdu: StoredHDU, plane: int, box: Box) -> NDArray[np.int64]:
+    return hdu.bits(slice(plane, plane + 1), box)[0].astype(np.int64)
 
 
 def _warn_of_unchanged_images(output: _Output, chips: Sequence[MatchedChip]) -> None:

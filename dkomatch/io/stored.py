@@ -50,7 +50,7 @@ class StoredHDU:
         """The highest value that an integer type can hold; infinite for floats."""
         if self.raw.dtype.kind == 'f' or self.scale <= 0 or self.softening:
             return math.inf
-        return np.iinfo(self.raw.dtype).max * self.scale + self.zero
+        return np.iinfo(self.raw.dtype.str).max * self.scale + self.zero
 
     def values(self, planes: slice, box: Box) -> FloatArray:
         """Return physical values, with NaN for BLANK."""

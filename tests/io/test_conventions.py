@@ -118,7 +118,8 @@ def test_wrong_options_are_refused(tmp_path, options, message):
     ('name', 'image_cards', 'cards', 'variance'),
     [
         ('a.weight.fits', {}, {}, 1 / 4),
-        ('a.wt.fits', {}, {}, 1 / 4),
+        ('sigma_ori.wt.fits', {}, {}, 1 / 4),
+        ('std_star.weight.fits', {}, {}, 1 / 4),
         ('a.wt.fits', {'FPA.TELESCOPE': 'PS1'}, {}, 4),
         ('w.fits', {}, {'FPA.TELESCOPE': 'PS1'}, 4),
         ('a-w1-unc-3.fits', {}, {}, 16),
@@ -128,7 +129,7 @@ def test_wrong_options_are_refused(tmp_path, options, message):
     ],
 )
 def test_noise_maps_in_files_of_their_own(tmp_path, name, image_cards, cards, variance):
-    path = save(tmp_path / 'a.fits', data=IMAGE, **image_cards)
+    path = save(tmp_path / 'sigma_ori.fits', data=IMAGE, **image_cards)
     file = read(path, weights=[save(tmp_path / name, data=4 * ONES, **cards)])
     assert_allclose(file.image().load().variance, variance)
     blurred_copy(file, tmp_path)
@@ -146,6 +147,19 @@ def test_panstarrs_pixels_become_linear(tmp_path, is_linear):
     file = read(save(tmp_path / 'a.fits', given))
     assert_allclose(file.image().load().data, IMAGE, rtol=1e-5)
     assert not {'BSOFTEN', 'BOFFSET'} & set(blurred_copy(file, tmp_path)[1].header)
+
+
+def test_a_skycell_of_compressed_and_scaled_integers(tmp_path):
+    values = 2.5 * np.log10(np.e) * np.arcsinh((IMAGE - 3) / 40)
+    codes = np.round((values - 3) / 2e-4).astype('i2')
+    codes[2, 3] = 32767
+    cell = fits.CompImageHDU(codes, header({'BSOFTEN': 20.0, 'BOFFSET': 3.0, 'BLANK': 32767}))
+    path = save(tmp_path / 'a.fits', cell)
+    with fits.open(path, 'update', disable_image_compression=True) as hdus:
+        hdus[1].header.update(BZERO=3.0, BSCALE=2e-4)
+    image = read(path).image()
+    assert_allclose(image.load().data, np.where(codes == 32767, np.nan, IMAGE), rtol=2e-4)
+    assert image.saturation == np.inf
 
 
 def test_ccddata_gets_the_new_psf(tmp_path):
