@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 PANEL_WIDTH = 7.2
 _ROW_HEIGHT = 1.9
 _BOTTOM_HEIGHT = 2.5
-_MARGIN_HEIGHT = 0.6
+_MARGIN_HEIGHT = 0.9
 _MOST_ROWS = 5
 _NAMES_ON_ONE_LINE = 24
 # In percent of the peak. A smaller residual is rounding, and is not blown up to fill the scale.
@@ -42,7 +42,7 @@ def plot_match(matcher: Matcher, *, figure: 'Figure | None' = None) -> 'Figure':
     `~matplotlib.figure.Figure`
     """
     view = MatchView.of(matcher)
-    figure = style.open_figure(figure, PANEL_WIDTH, panel_height(view))
+    figure = style.open_figure(figure, PANEL_WIDTH, panel_height(view), 'none')
     draw_panel(figure, view)
     return figure
 
@@ -52,11 +52,11 @@ def panel_height(view: MatchView) -> float:
     return _ROW_HEIGHT * min(len(view.psfs), _MOST_ROWS) + _MARGIN_HEIGHT + _BOTTOM_HEIGHT
 
 
-def draw_panel(area: Any, view: MatchView) -> None:
+def draw_panel(area: Any, view: MatchView, title: str = '') -> None:
     """Draw the panel on a figure or a subfigure."""
     ratios = [panel_height(view) - _BOTTOM_HEIGHT, _BOTTOM_HEIGHT]
     top, bottom = area.subfigures(2, height_ratios=ratios)
-    _draw_rows(top, view)
+    _draw_rows(top, view, title)
     _draw_difference(bottom, view)
 
 
@@ -67,9 +67,11 @@ def _shown_rows(view: MatchView) -> list[int]:
     return sorted(np.argsort(-distances)[:_MOST_ROWS].tolist())
 
 
-def _draw_rows(area: Any, view: MatchView) -> None:
+def _draw_rows(area: Any, view: MatchView, title: str) -> None:
     rows, side, norm = _shown_rows(view), view.window, style.symlog(view.faintest)
-    grid = area.subplots(len(rows), 3, sharex=True, sharey=True)
+    grid = style.place_axes(
+        area, (len(rows), 3), (0.65, 0.5, 1.0, 0.55), 0.05, sharex=True, sharey=True
+    )
     for (left, center, right), row in zip(grid, rows, strict=True):
         psf, kernel, matched = view.psfs[row], view.kernels[row], view.matched[row]
         for axes, stamp in ((left, psf), (center, kernel), (right, matched)):
@@ -79,12 +81,14 @@ def _draw_rows(area: Any, view: MatchView) -> None:
         left.set_ylabel(view.names[row], size='small')
         if is_identity(kernel):
             style.annotate(center, 'identity')
-    for axes, title in zip(grid[0], ('PSF', 'Kernel', 'PSF ⊗ kernel'), strict=True):
-        axes.set_title(title)
+    for axes, name in zip(grid[0], ('PSF', 'Kernel', 'PSF ⊗ kernel'), strict=True):
+        style.set_title(axes, name)
     grid[-1, 1].set_xlabel(style.OFFSET_LABEL)
     if len(rows) < len(view.psfs):
-        area.suptitle(f'The {len(rows)} of {len(view.psfs)} PSFs that match worst')
-    area.colorbar(image, ax=grid, label="Fraction of the stamp's peak", aspect=12 * len(rows))
+        title = f'The {len(rows)} of {len(view.psfs)} PSFs that match worst'
+    if title:
+        area.suptitle(title, y=0.995)
+    style.add_colorbar(area, image, grid, 'Fraction of the peak')
 
 
 def _outline(axes: Any, stamp: FloatArray, side: int) -> None:
@@ -95,20 +99,23 @@ def _outline(axes: Any, stamp: FloatArray, side: int) -> None:
 
 
 def _draw_difference(area: Any, view: MatchView) -> None:
-    left, right = area.subplots(1, 2, width_ratios=[1, 1.45])
+    ((left, right),) = style.place_axes(
+        area, (1, 2), (0.8, 0.5, 0.15, 0.3), 0.6, width_ratios=[1, 1.7]
+    )
     side, quality, residual = view.window, view.quality, 100 * view.residual
     largest = np.abs(residual).max()
     limit = max(largest, _LEAST_RANGE)
     image = style.show_stamp(left, residual, side, vmin=-limit, vmax=limit)
-    area.colorbar(image, cax=left.inset_axes([1.04, 0, 0.06, 1])).ax.tick_params(labelsize='small')
+    style.add_colorbar(area, image, left)
     first, second = (view.names[index] for index in view.worst_pair)
-    left.set_title('Difference (% of peak)', size='medium')
+    style.set_title(left, 'Difference (% of peak)', size='medium')
     left.set(xlabel=style.OFFSET_LABEL)
     gap = '\n' if len(first + second) > _NAMES_ON_ONE_LINE else ' '
     left.set_ylabel(f'{first} −{gap}{second}', size='small')
 
     _draw_cuts(right, resize(residual, (side, side)), limit)
-    right.set_title(
+    style.set_title(
+        right,
         f'RMS {quality.rms:.1e}, largest error {style.percent(largest / 100)} of peak',
         size='medium',
     )

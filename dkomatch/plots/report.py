@@ -58,10 +58,9 @@ def plot_report(
     figure, areas = _lay_out([left, right] if right else [left])
     if check is not None:
         draw_verdict(areas['verdict'], check)
-    draw_panel(areas['panel'], view)
+    draw_panel(areas['panel'], view, '' if cells is None else 'At the middle of the frame')
     _draw_quality(areas['quality'], matcher, in_cells=cells is not None)
     if cells is not None:
-        areas['panel'].suptitle('At the middle of the frame')
         _draw_maps(areas['maps'], cells)
     elif nodes is not None and has_trend:
         draw_trend(areas['maps'], view, nodes)
@@ -75,7 +74,7 @@ def _lay_out(columns: list[dict[str, float]]) -> tuple['Figure', dict[str, Any]]
     from matplotlib.figure import Figure
 
     height = max(sum(column.values()) for column in columns)
-    figure = style.open_figure(Figure(), PANEL_WIDTH * len(columns), height)
+    figure = style.open_figure(Figure(), PANEL_WIDTH * len(columns), height, 'none')
     sides: Any = figure.subfigures(1, len(columns), squeeze=False)
     areas: dict[str, Any] = {}
     for side, column in zip(sides[0], columns, strict=True):
@@ -99,8 +98,8 @@ def _draw_quality(area: Any, matcher: Matcher, *, in_cells: bool) -> None:
     head = (
         f'PSF models: {type(matcher).__name__} {verdict} its tolerance' + ' (worst cell)' * in_cells
     )
-    colour = 'black' if matcher.converged_ else 'firebrick'
-    area.text(0.04, 0.9, head, va='top', size='large', weight='bold', color=colour)
+    color = 'black' if matcher.converged_ else 'firebrick'
+    area.text(0.04, 0.9, head, va='top', size='large', weight='bold', color=color)
     area.text(
         0.04, 0.7, str(matcher.quality_), va='top', family='monospace', size=9, linespacing=1.4
     )
@@ -108,18 +107,23 @@ def _draw_quality(area: Any, matcher: Matcher, *, in_cells: bool) -> None:
 
 def _draw_maps(area: Any, cells: Any) -> None:
     (x, column), (y, row) = (np.unique(cells[name], return_inverse=True) for name in 'xy')
-    # The cells are equal, so the frame reaches as far beyond the last centre as before the first.
-    extent = (-0.5, x[-1] + x[0] + 0.5, -0.5, y[-1] + y[0] + 0.5)
+    # Each node is drawn in the middle of its cell; a lone one lies in the middle of the frame.
+    extent = []
+    for nodes in (x, y):
+        half = np.ptp(nodes) / (len(nodes) - 1) / 2 if len(nodes) > 1 else nodes[0] + 0.5
+        extent += [nodes[0] - half, nodes[-1] + half]
     metrics = {'Mismatch (%)': 100 * cells['mismatch'], 'Broadening': cells['broadening']}
-    for axes, (title, values) in zip(area.subplots(1, 2), metrics.items(), strict=True):
+    for axes, (title, values) in zip(
+        style.place_axes(area, (1, 2), (0.75, 0.5, 0.8, 0.35), 0.7)[0], metrics.items(), strict=True
+    ):
         grid = np.full((len(y), len(x)), np.nan)
         grid[row, column] = values
         image = axes.imshow(
             grid, origin='lower', extent=extent, interpolation='nearest', cmap='viridis'
         )
-        bar = area.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.06, 1]))
-        bar.formatter.set_useOffset(False)
-        axes.set(xlabel='x (px)', ylabel='y (px)', title=title)
+        style.add_colorbar(area, image, axes)
+        style.set_title(axes, title)
+        axes.set(xlabel='x (px)', ylabel='y (px)')
 
 
 def _draw_cutouts(
@@ -137,17 +141,19 @@ def _draw_cutouts(
         rows = np.concatenate([rows, rows[:, :1] - rows[:, 1:]], axis=1)
         titles = [titles[0], f'{titles[1]} × {ratio:.3g}', 'Difference']
     norm = _cutout_scale(rows[1])
-    grid = area.subplots(2, len(titles), squeeze=False, subplot_kw={'xticks': [], 'yticks': []})
+    grid = style.place_axes(
+        area, (2, len(titles)), (0.4, 0.2, 0.95, 0.4), 0.05, subplot_kw={'xticks': [], 'yticks': []}
+    )
     for axes, cutout in zip(grid.flat, rows.reshape(-1, ny, nx), strict=True):
         axes.set_facecolor(style.GREY)
         image = axes.imshow(
             cutout, origin='lower', cmap=style.SIGNED_MAP, norm=norm, interpolation='nearest'
         )
     for axes, title in zip(grid[0], titles, strict=True):
-        axes.set_title(title, size='small' if len(max(titles, key=len)) > 22 else 'medium')
+        style.set_title(axes, title, size='small' if len(max(titles, key=len)) > 22 else 'medium')
     for axes, label in zip(grid[:, 0], ('Before', 'After'), strict=True):
         axes.set_ylabel(label, size='large')
-    area.colorbar(image, ax=grid, label='Above the sky', shrink=0.85, aspect=28)
+    style.add_colorbar(area, image, grid, 'Above the sky')
 
 
 def _cutout_scale(cutouts: FloatArray) -> Any:

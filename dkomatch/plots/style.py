@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from os.path import commonprefix
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -28,17 +28,80 @@ _LONGEST_NAME = 22
 _LABEL_WIDTH = 22
 
 
-def open_figure(figure: 'Figure | None', width: float, height: float) -> 'Figure':
+def open_figure(
+    figure: 'Figure | None',
+    width: float,
+    height: float,
+    layout: Literal['constrained', 'none'] = 'constrained',
+) -> 'Figure':
     """Return the caller's empty figure, or a new one from pyplot, at a size in inches."""
     if figure is None:
         from matplotlib import pyplot
 
-        return pyplot.figure(figsize=(width, height), layout='constrained')
+        return pyplot.figure(figsize=(width, height), layout=layout)
     if figure.axes:
         raise ValueError(f'figure must be empty, but has {len(figure.axes)} axes. Pass a new one.')
     figure.set_size_inches(width, height)
-    figure.set_layout_engine('constrained')
+    figure.set_layout_engine(layout)
     return figure
+
+
+def place_axes(
+    area: Any, shape: tuple[int, int], margins: tuple[float, ...], gap: float, **options: Any
+) -> Any:
+    """
+    Add a grid of axes at fixed places, which is three times as quick as a constrained layout.
+
+    Parameters
+    ----------
+    area : Figure or SubFigure
+        Without a layout engine.
+    shape : tuple of int
+        The rows and columns.
+    margins : tuple of float
+        Left, bottom, right and top, in inches.
+    gap : float
+        Between axes, as a fraction of their mean size.
+    **options
+        For ``subplots``.
+    """
+    width, height = area.bbox.size / area.dpi
+    left, bottom, right, top = np.divide(margins, [width, height] * 2)
+    edges = {'left': left, 'bottom': bottom, 'right': 1 - right, 'top': 1 - top}
+    spacing = {'wspace': gap, 'hspace': gap}
+    return area.subplots(*shape, squeeze=False, gridspec_kw=edges | spacing, **options)
+
+
+def set_title(axes: Any, text: str, size: str = 'large') -> None:
+    """Give axes a title, at a fixed height that need not be searched for."""
+    axes.set_title(text, size=size, y=1.0)
+
+
+def add_colorbar(area: Any, image: Any, grid: Any, label: str = '') -> Any:
+    """Draw a colour bar to the right of axes from `place_axes`, as high as they are together."""
+    from matplotlib.colors import SymLogNorm
+    from matplotlib.ticker import FuncFormatter, ScalarFormatter
+    from matplotlib.transforms import Bbox
+
+    around = Bbox.union([axes.get_position() for axes in np.ravel(grid)])
+    inch = area.dpi / area.bbox.width
+    axes = area.add_axes((around.x1 + 0.08 * inch, around.y0, 0.13 * inch, around.height))
+    is_logarithmic = isinstance(image.norm, SymLogNorm)
+    # Plain text spares matplotlib's parser of formulas, which takes half a second to start.
+    formatter = FuncFormatter(_power_of_ten) if is_logarithmic else ScalarFormatter(useOffset=False)
+    bar = area.colorbar(image, cax=axes, label=label, format=formatter)
+    bar.minorticks_off()
+    axes.tick_params(labelsize='small')
+    return bar
+
+
+def _power_of_ten(value: float, position: int | None = None) -> str:
+    if value == 0:
+        return '0'
+    exponent = str(round(np.log10(abs(value)))).translate(
+        str.maketrans('-0123456789', '⁻⁰¹²³⁴⁵⁶⁷⁸⁹')
+    )
+    return f'{"−" if value < 0 else ""}10{exponent}'
 
 
 def name_texts(names: Sequence[str]) -> tuple[str, ...]:

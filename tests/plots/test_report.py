@@ -25,7 +25,7 @@ def test_a_miss_stands_out_and_pyplot_has_no_part():
         missed = TikhonovMatcher(regularization=0.5).fit(*PSFS)
     figure = plot_report(missed)
     texts = [text.get_text() for text in figure.findobj(Text)]
-    assert 'TikhonovMatcher MISSED its tolerance' in texts
+    assert 'PSF models: TikhonovMatcher MISSED its tolerance' in texts
     assert str(missed.quality_) in texts
     assert figure.canvas.manager is None
 
@@ -53,10 +53,10 @@ def test_one_image_and_a_target():
     assert len(extra_images(plot_report(matcher, PSFS[:1], PSFS[1:]))) == 2
 
 
-def test_maps_put_each_cell_in_its_place(matcher):
+def test_maps_put_each_cell_in_its_place(monkeypatch, matcher):
     x, y = np.array([[49.5, 149.5, 249.5] * 2, [24.5] * 3 + [74.5] * 3])
     cells = Table({'x': x, 'y': y, 'mismatch': np.arange(6) / 100, 'broadening': np.ones(6)})
-    matcher.cell_quality_ = cells[::-1]
+    monkeypatch.setattr(type(matcher), 'cell_quality_', cells[::-1])
     mismatch, _ = extra_images(plot_report(matcher))
     np.testing.assert_allclose(mismatch.get_array(), [[0, 1, 2], [3, 4, 5]])
     assert mismatch.get_extent() == [-0.5, 299.5, -0.5, 99.5]
