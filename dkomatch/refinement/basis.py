@@ -1,6 +1,7 @@
 """The functions of which a correction to two PSFs is made, and how it varies over the frame."""
 
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import hermite, legendre
@@ -25,26 +26,25 @@ def position_terms(x: FloatArray | float, y: FloatArray | float, shape: Shape) -
     return along_x[..., TERMS[:, 0]] * along_y[..., TERMS[:, 1]]
 
 
-@dataclass(frozen=True, eq=False)
-class Basis:
+class Basis(NamedTuple):
     """
     Gauss–Hermite functions ``h_i(x/σ) h_j(y/σ)`` of several widths, with ``Σ|h| = 1``.
 
     Attributes
     ----------
-    widths : ndarray
+    widths : tuple of float
         Each σ, in pixels.
     orders : tuple of int
         The highest ``i + j`` for each width.
     """
 
-    widths: FloatArray
+    widths: tuple[float, ...]
     orders: tuple[int, ...] = (6, 4, 3, 2)
 
     @classmethod
     def between(cls, sharp: float, broad: float) -> 'Basis':
         """Return the basis from the core of a PSF of σ = ``sharp`` to the wings of ``broad``."""
-        return cls(np.geomspace(max(0.6 * sharp, 0.6), 3 * max(broad, 1), len(cls.orders)))
+        return cls(tuple(np.geomspace(max(0.6 * sharp, 0.6), 3 * max(broad, 1), 4).tolist()))
 
     @property
     def labels(self) -> np.ndarray:
@@ -58,6 +58,11 @@ class Basis:
             ]
         )
 
+    @property
+    def sums(self) -> FloatArray:
+        """The change in the logarithm of the flux ratio for each parameter, the scale first."""
+        return np.r_[1.0, ~self.labels[:, 1:].any(axis=1)]
+
     def profiles(self, side: int) -> list[FloatArray]:
         """Return the ``h_i`` of each width as rows, with their origin at index 0."""
         offsets, profiles = fft.fftfreq(side, 1 / side), []
@@ -69,6 +74,7 @@ class Basis:
             profiles.append(rows / np.abs(rows).sum(axis=1, keepdims=True))
         return profiles
 
+    @lru_cache(4)  # noqa: B019 - a few numbers are all that it keeps alive
     def spectra(self, side: int) -> ComplexArray:
         """Return the real FFT of each function on a square of ``side`` pixels."""
         along = [fft.fft(rows).astype(np.complex64) for rows in self.profiles(side)]
@@ -78,16 +84,14 @@ class Basis:
 
     def convolve(self, patches: FloatArray, middle: slice, out: FloatArray) -> None:
         """Write the middle of each patch, convolved with each function, to ``out[patch, function]``."""
-        count, side = patches.shape[:2]
+        side = patches.shape[-1]
         lags = np.arange(side)[middle, np.newaxis] - np.arange(side)
-        size, done = len(lags), 0
+        done = 0
         for rows in self.profiles(side):
             # Far tails would be denormal numbers, which are slow.
-            matrices = rows.round(9).astype(np.float32)[:, lags]
-            along_y = matrices.reshape(-1, side) @ patches
-            for j in range(len(rows)):
-                along_x = matrices[: len(rows) - j].reshape(-1, side)
-                both = along_y[:, j * size : (j + 1) * size] @ along_x.T
-                both = both.reshape(count, size, -1, size).swapaxes(1, 2)
-                out[:, done : done + both.shape[1]] = both
-                done += both.shape[1]
+            matrices = np.ascontiguousarray(rows.round(9).astype(np.float32)[:, lags])
+            transposed = np.ascontiguousarray(matrices.swapaxes(1, 2))
+            for j, matrix in enumerate(matrices):
+                along_y, count = (matrix @ patches)[:, np.newaxis], len(rows) - j
+                np.matmul(along_y, transposed[:count], out=out[:, done : done + count])
+                done += count

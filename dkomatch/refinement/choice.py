@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from dkomatch.core.moments import FWHM_PER_SIGMA, adaptive_moments
 from dkomatch.core.stamps import odd_above
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
-from dkomatch.refinement.basis import MAX_DEGREE, TERMS, Basis
+from dkomatch.refinement.basis import MAX_DEGREE, TERMS, Basis, position_terms
+from dkomatch.refinement.fields import ratio_change
 from dkomatch.refinement.patches import Patches, read_patches
 from dkomatch.refinement.pixel_fit import (
     Linearization,
@@ -52,6 +54,20 @@ class PairFit:
     equations: tuple[Equations, Equations] | None = None
     #: Whether the model's start is an earlier correction of the start that was given.
     restarted: bool = False
+
+    @cached_property
+    def mismatch(self) -> float:
+        """The standard error of the PSFs' ratio in the middle of the frame, as a mismatch."""
+        model, fitted = self.model, self.solution.fitted
+        term, column = np.nonzero(fitted)
+        at_center = position_terms(*model.center, model.frame_shape)[term]
+        derivative = (column == np.arange(fitted.shape[1])[:, np.newaxis]) * at_center
+        variances, axes = np.linalg.eigh(derivative @ self.solution.covariance @ derivative.T)
+        # Short steps along the principal axes, so that the response is linear.
+        steps = 0.1 * (axes * np.sqrt(variances.clip(min=0))).T
+        side = self.pixels.patches.side | 1
+        pair, *others = model.stamps(*model.center, side, np.vstack([0 * steps[0], steps]))
+        return float(np.linalg.norm(ratio_change(pair, np.array(others))) / 0.1)
 
 
 def fit_pair(
@@ -99,8 +115,9 @@ def fit_pair(
 
     pixels = PixelFit(judges, model)
     unrefined = pixels.linearize(model)
-    fit = _converge(_step(PairFit(model, pixels), unrefined), 0, rounds=2)
+    fit = _step(PairFit(model, pixels), unrefined)
     if restarts and _change(model, fit.model) > 0.1:
+        fit = _converge(fit, 0, rounds=2)
         side = max(*starts[0].psfs[0](*center).shape, odd_above(8 * FWHM_PER_SIGMA * broadest))
         better = Start([constant_field(one / one.sum()) for one in fit.model.stamps(*center, side)])
         starts = [better, *starts[1:]]
@@ -111,10 +128,9 @@ def fit_pair(
     fit = _converge(fit, max_degree)
     candidates = [*_judged(fit, unrefined, 0)]
     for index, start in enumerate(starts[1:], 1):
-        other = replace(fit, model=replace(model, starts=start.psfs), start=index)
+        other = replace(fit, model=replace(model, starts=start.psfs), start=index, solution=None)
         unrefined = pixels.linearize(other.model)
         other = _step(other, unrefined, fit.weights)
-        other = _step(other, pixels.linearize(other.model), fit.weights)
         # A mean of the stars holds part of each one's noise, and so flatters itself (Mallows' Cp).
         own = 0 if start.star_weights is None else start.star_weights[judges.star]
         candidates += _judged(other, unrefined, 2 * own * candidates[1][0])
@@ -123,9 +139,10 @@ def fit_pair(
     chosen, refined = candidates[best][1], candidates[best | 1][1]
     if not is_star.any() and fit.weights.scatter > COLOR_SCATTER:
         return None
-    if len(judges) == len(patches):
-        return chosen
-    return _with_whole_scene(refined, patches, max_degree) or chosen
+    if len(judges) < len(patches) and (scene := _with_whole_scene(refined, patches, max_degree)):
+        return scene
+    # The other starts have had only one step.
+    return _converge(chosen, max_degree) if chosen.start and chosen is refined else chosen
 
 
 def _with_whole_scene(fit: PairFit, patches: Patches, max_degree: int) -> PairFit | None:
@@ -136,8 +153,10 @@ def _with_whole_scene(fit: PairFit, patches: Patches, max_degree: int) -> PairFi
     scene = _converge(replace(fit, pixels=PixelFit(patches, fit.model)), max_degree)
     tied, free = scene.equations
     with_all = tied.reserved_parameters(scene.solution)
-    by_stars = tied.select(is_star).solve(parameter_groups(fit.model.basis, fit.degree))
-    with_stars = tied.reserved_parameters(by_stars, is_star)
+    stars = tied.only(is_star)
+    with_stars = stars.reserved_parameters(
+        stars.solve(parameter_groups(fit.model.basis, fit.degree))
+    )
     excess = (free.chi2(with_all) - free.chi2(with_stars))[is_star].sum()
     # Noise moves that by twice the root of the χ² between the two predictions.
     change = (with_all - with_stars)[is_star]
@@ -186,7 +205,8 @@ def _step(
     tied, free = linear.equations(weights)
     degree = fit.degree or 0
     factor = tied.dispersion(fit.solution or tied.solve(parameter_groups(basis, 0)))
-    scaled = Equations(tied.matrices / factor, tied.terms)
+    shared = linear.large_scale(basis) if (pixels.patches.star < 0).any() else None
+    scaled = Equations(tied.matrices / factor, tied.terms, shared)
     solution = scaled.solve(parameter_groups(basis, degree))
     if degree < max_degree:
         chi2 = free.chi2(scaled.reserved_parameters(solution))
@@ -214,14 +234,10 @@ def _is_clear(gain: FloatArray, sigmas: float = 2.5) -> bool:
 
 
 def _change(old: PairModel, new: PairModel) -> float:
-    """Return the relative L2 norm by which a PSF changes most, at the center or near a corner."""
+    """Return the largest `ratio_change` between two models, at the center or near a corner."""
     height, width = old.frame_shape
-    side, changes = odd_above(4 * old.basis.widths[-1]), []
-    places = [(0.5, 0.5), (0.2, 0.2), (0.2, 0.8), (0.8, 0.2), (0.8, 0.8)]
-    for x, y in places if new.coefficients[1:, 1:].any() else places[:1]:
-        before, after = (one.stamps(x * width, y * height, side) for one in (old, new))
-        before, after = (one / one.sum(axis=(1, 2), keepdims=True) for one in (before, after))
-        changes += [
-            np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(after, before, strict=True)
-        ]
-    return float(max(changes))
+    side, places = odd_above(4 * old.basis.widths[-1]), [(0.5, 0.5)]
+    if new.coefficients[1:, 1:].any():
+        places += [(0.2, 0.2), (0.2, 0.8), (0.8, 0.2), (0.8, 0.8)]
+    stamps = ([one.stamps(x * width, y * height, side) for one in (old, new)] for x, y in places)
+    return max(float(np.linalg.norm(ratio_change(*pairs))) for pairs in stamps)

@@ -1,9 +1,10 @@
 """PSF fields: their smooth form, and the coarsest grid of kernels that follows them."""
 
+import itertools
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
+from scipy import fft
 
 from dkomatch.core.stamps import stack
 from dkomatch.core.types import FloatArray, Shape
@@ -34,8 +35,36 @@ def quadratic_field(field: PSFField) -> PSFField:
     return FunctionField(at, name=field.name, shape=shape)
 
 
+def ratio_change(old: FloatArray, new: FloatArray) -> FloatArray:
+    """
+    Return what kernels for one pair of PSFs leave of stars that have another pair.
+
+    Parameters
+    ----------
+    old : ndarray
+        Of shape ``(2, ny, nx)``.
+    new : ndarray
+        Of shape ``(..., 2, ny, nx)``.
+
+    Returns
+    -------
+    ndarray
+        The spectrum of the residual, scaled so that its norm is the mismatch.
+    """
+    old, new = (fft.fft2(one / one.sum(axis=(-2, -1), keepdims=True)) for one in (old, new))
+    # The common PSF is taken to be the broader one at each frequency.
+    sharper = np.abs(old).max(axis=0).clip(min=0.01)
+    residual = (new[..., 0, :, :] * old[1] - new[..., 1, :, :] * old[0]) / sharper
+    return residual / np.linalg.norm(old[0] * old[1] / sharper)
+
+
 def choose_grid(
-    fields: Sequence[PSFField], shape: Shape, *, tolerance: float = 0.005, max_nodes: int = 6
+    fields: Sequence[PSFField],
+    shape: Shape,
+    *,
+    has_target: bool = False,
+    tolerance: float = 0.0025,
+    max_nodes: int = 6,
 ) -> tuple[int, int] | None:
     """
     Return the number of nodes ``(nx, ny)`` from edge to edge; None if one PSF is enough.
@@ -43,36 +72,44 @@ def choose_grid(
     Parameters
     ----------
     fields : sequence of PSFField
-        On the pixels of the frame.
+        One for each image, on its pixels.
     shape : (int, int)
         The frame's ``(ny, nx)``.
+    has_target : bool, optional
+        Whether the images are to get a fixed PSF. If not, what their PSFs have in common does not
+        enter the kernels, and is followed five times less closely.
     tolerance : float, optional
-        The relative L2 error that interpolation may leave, as a root mean square over the frame.
+        The rms mismatch that interpolation along each axis may leave.
     max_nodes : int, optional
         The most along each axis.
     """
-
-    @cache
-    def stamps(u: float, v: float) -> FloatArray:
-        return stack([one.at(u * (shape[1] - 1), v * (shape[0] - 1)).data for one in fields])
-
-    def error(nodes: int, axis: int) -> float:
-        squares = []
-        for across in (0.25, 0.75):
-            places = [(along, across)[:: 1 - 2 * axis] for along in np.linspace(0, 1, 5)]
-            psfs = np.array([stamps(*place) for place in places])
-            psfs /= np.linalg.norm(psfs[2], axis=(1, 2), keepdims=True)
-            slope, curvature = (
-                np.square(np.diff(psfs, n, axis=0) * 4**n).sum(axis=(2, 3)).mean(axis=0).max()
-                for n in (1, 2)
-            )
-            # A blend of kernels is also wrong by the product of their change and the PSFs'.
-            step = 1 / max(nodes - 1, 1)
-            squares.append(slope / 12 if nodes == 1 else (curvature + 4 * slope**2) * step**4 / 120)
-        return float(np.sqrt(np.mean(squares)))
-
-    nx, ny = (
-        next((n for n in range(1, max_nodes) if error(n, axis) <= tolerance / 2), max_nodes)
-        for axis in (0, 1)
-    )
+    nodes = np.ones(2, int)
+    for axis, across in itertools.product((0, 1), (0.25, 0.75)):
+        places = np.roll([[along, across] for along in np.linspace(0, 1, 5)], axis, axis=1)
+        places *= np.subtract(shape[::-1], 1)
+        psfs = stack([stack([one.at(x, y).data for one in fields]) for x, y in places])
+        norms = np.linalg.norm(psfs[2], axis=(1, 2))
+        broadest = int(norms.argmin())
+        trends = [
+            (psfs[:, n] / norm, tolerance if has_target else 5 * tolerance)
+            for n, norm in enumerate(norms)
+        ]
+        pairs = (psfs[:, [n, broadest]] for n in range(len(fields)) if n != broadest)
+        trends += [(ratio_change(pair[2], pair), tolerance) for pair in pairs]
+        nodes[axis] = max(nodes[axis], *(_nodes_needed(*trend) for trend in trends))
+    nx, ny = nodes.clip(max=max_nodes).tolist()
     return None if nx == ny == 1 else (nx, ny)
+
+
+def _nodes_needed(values: np.ndarray, tolerance: float) -> int:
+    """Return the nodes at which to interpolate stamps that are given in even steps across a frame."""
+    slope2, curvature2 = (
+        np.mean(np.linalg.norm(np.diff(values, n, axis=0), axis=(1, 2)) ** 2)
+        * (len(values) - 1) ** (2 * n)
+        for n in (1, 2)
+    )
+    if slope2 / 12 <= tolerance**2:
+        return 1
+    # Over a step h the rms error is f″h²/√120. A blend of kernels adds the product of their own
+    # slope and that of the PSFs.
+    return 1 + int(np.ceil(((curvature2 + 4 * slope2**2) / 120 / tolerance**2) ** 0.25))

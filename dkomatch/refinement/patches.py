@@ -137,7 +137,7 @@ def _standardize(
     image: Image, pixels: FloatArray, boxes: Sequence[Box]
 ) -> tuple[FloatArray, FloatArray, FloatArray, float]:
     """Return the `Patches` fields ``data``, ``variance``, ``levels`` and ``noise`` of an image."""
-    levels = _medians(pixels)
+    levels = _medians(pixels[:, ::3, ::3])
     pixels = pixels - levels[:, np.newaxis, np.newaxis]
     # Differences across two pixels cancel slopes, and see most of a correlated noise.
     steps = np.diff(np.diff(pixels[:, ::2, ::2], 2, axis=1), 2, axis=2) / 6
@@ -168,7 +168,7 @@ def _variance_maps(image: Image, boxes: Sequence[Box]) -> FloatArray | None:
         inside = box.clipped(image.shape)
         one[inside.within(box)] = image.read(inside).variance
     maps[~(maps > 0)] = np.nan
-    typical = np.median(_medians(maps))
+    typical = np.median(_medians(maps[:, ::3, ::3]))
     return maps / typical if 0 < typical < np.inf else None
 
 

@@ -44,14 +44,14 @@ class Photometry:
         """
         model, patches, solution = fit.model, fit.pixels.patches, fit.solution
         # To first order the scale is linear in the parameters, by the sums of their functions.
-        sums = np.r_[1, model.basis.spectra(patches.side)[:, 0, 0].real]
+        sums = model.basis.sums
         term, column = np.nonzero(solution.fitted)
         derivative = (term == np.arange(len(TERMS))[:, np.newaxis]) * sums[column]
         covariance = derivative @ solution.covariance @ derivative.T
         coefficients = model.coefficients @ sums
 
         terms = position_terms(*patches.positions.T, patches.frame_shape)
-        center = (np.array(patches.frame_shape[::-1]) - 1) / 2
+        center = model.center
         at_center = typical = position_terms(*center, patches.frame_shape)
         first, second = model.stamps(*center, side).sum(axis=(1, 2)) * patches.noise
         coefficients[0] += np.log(first / second) - at_center @ coefficients

@@ -59,6 +59,11 @@ class PairModel:
         )
 
     @property
+    def center(self) -> tuple[float, float]:
+        """The 0-based ``(x, y)`` of the middle of the frame."""
+        return (self.frame_shape[1] - 1) / 2, (self.frame_shape[0] - 1) / 2
+
+    @property
     def unit(self) -> float:
         """The ``C`` that changes the flux ratio by a factor e, to first order."""
         return self.ratio / (1 + self.ratio**2)
@@ -97,6 +102,8 @@ class Linearization(NamedTuple):
     variance: FloatArray
     #: Of that shape: the light that would be left if one image were not subtracted.
     signal: FloatArray
+    #: Of shape ``(2, patches)``: the median of the difference and of that light, with the sky.
+    levels: FloatArray
     #: The parameters of each patch that these hold for.
     parameters: FloatArray
     terms: FloatArray
@@ -109,14 +116,43 @@ class Linearization(NamedTuple):
     def equations(self, weights: Weights) -> tuple[Equations, Equations]:
         """Return the equations with the sources' fluxes under their prior, and with them free."""
         matrices = gram(self.columns, weights.pixels)
-        # From steps about the present parameters to the parameters themselves.
-        shift = np.tile(np.eye(self.parameters.shape[1] + 1), (len(matrices), 1, 1))
-        shift[:, :-1, -1] = self.parameters
-        tied, free = (
-            Equations(shift.swapaxes(1, 2) @ marginalize(matrices, prior) @ shift, self.terms)
-            for prior in (weights.flux_variance, np.ones_like(weights.flux_variance))
+
+        def marginalized(flux_variance: FloatArray) -> Equations:
+            one = marginalize(matrices, flux_variance)
+            # From steps about the present parameters to the parameters themselves.
+            one[:, :, -1] += (one[:, :, :-1] @ self.parameters[..., np.newaxis])[..., 0]
+            one[:, -1] += (self.parameters[:, np.newaxis] @ one[:, :-1])[:, 0]
+            return Equations(one, self.terms)
+
+        return marginalized(weights.flux_variance), marginalized(
+            np.ones_like(weights.flux_variance)
         )
-        return tied, free
+
+    def large_scale(self, basis: Basis, *, largest: float = 0.02) -> Equations | None:
+        """
+        Return what light that is wider than a patch says of the flux ratio, if there is any.
+
+        The cores of stars give the ratio of the flux in the cores, so this tells the wings. It
+        is left out if it differs by more than ``largest``, which is more than wings would explain.
+        """
+        difference, light = self.levels
+        sky = self.terms[:, TERMS.sum(axis=1) <= 2]
+        if len(sky) < 3 * sky.shape[1]:
+            return None
+        weights = np.ones(len(sky))
+        for _ in range(5):
+            design = np.column_stack([light - light.mean(), sky])
+            inverse = np.linalg.pinv(design.T * weights @ design, hermitian=True)
+            solver = inverse @ design.T * weights
+            residual = difference - design @ (solver @ difference)
+            # Flat fields and fringes leave the sky uneven by a tenth of a pixel's noise or more.
+            weights = 1 / np.maximum(residual**2, max(4 * np.median(residual**2), 0.1**2))
+        change = solver[0] @ difference
+        if abs(change) > largest or not 0 < inverse[0, 0] < (largest / 4) ** 2:
+            return None
+        where = solver[0] * design[:, 0]
+        row = np.r_[basis.sums, where @ self.parameters @ basis.sums + change]
+        return Equations(np.outer(row, row)[np.newaxis] / inverse[0, 0], where[None] @ self.terms)
 
 
 class PixelFit:
@@ -136,7 +172,7 @@ class PixelFit:
     """
 
     def __init__(
-        self, patches: Patches, model: PairModel, *, floor: float = 0.02, n_peaks: int = 8
+        self, patches: Patches, model: PairModel, *, floor: float = 0.02, n_peaks: int = 6
     ) -> None:
         self.patches, self._n_peaks = patches, n_peaks
         self._shape = (patches.side, patches.side)
@@ -176,28 +212,38 @@ class PixelFit:
         filters = b * gain, a * gain
         coadd = filters[1].conj() * x + filters[0].conj() * y
         light = self._middle(coadd * (a * b / power))
-        light -= np.median(light, axis=1, keepdims=True)
+        difference = self._middle(filters[0] * x - filters[1] * y)
+        levels = np.median([difference, light], axis=2)
+        light -= levels[1, :, np.newaxis]
         if self._sources is None:
             self._sources = self._find_sources(light, a * b * gain)
 
         size = patches.used.shape[-1]
-        local = SKY_COLUMNS + self._sources.shape[1]
+        local = SKY_COLUMNS + self._n_peaks + 1
         columns = np.empty((len(patches), local + parameters.shape[1] + 1, size**2), np.float32)
         columns[:, 0] = 1
         columns[:, 1:3] = np.reshape(np.broadcast_arrays(*offsets((size, size))), (2, -1)) / size
-        columns[:, SKY_COLUMNS:local] = self._sources
+        columns[:, SKY_COLUMNS : local - 1] = self._sources
+        columns[:, local - 1] = light - self._sources.sum(axis=1)
         columns[:, local] = light
         model.basis.convolve(
             fft.irfft2(coadd * (model.unit / (1 + _power(kernel))), self._shape),
             patches.middle,
             columns.reshape(len(patches), -1, size, size)[:, local + 1 : -1],
         )
-        columns[:, -1] = self._middle(filters[0] * x - filters[1] * y)
+        columns[:, -1] = difference
 
         squares = (fft.rfft2(fft.irfft2(one, self._shape) ** 2) for one in filters)
         variance = self._middle(sum(s * v for s, v in zip(squares, self._variances, strict=True)))
         variance = variance.clip(min=0.01 * self.bandwidth)
-        return Linearization(columns, variance, light, parameters, terms)
+
+        (a, b, power), (x, y) = (
+            [one[:, 0, 0].real for one in (a, b, power)],
+            patches.levels / patches.noise[:, np.newaxis],
+        )
+        levels = levels / self._taper[:, 0, 0]
+        levels += np.array([b * x - a * y, (a * x + b * y) * a * b / power]) / np.sqrt(power)
+        return Linearization(columns, variance, light, levels, parameters, terms)
 
     def _wiener_taper(self, model: PairModel, floor: float) -> FloatArray:
         """
@@ -235,7 +281,7 @@ class PixelFit:
         return fft.irfft(rows, self._shape[1])[..., middle].reshape(*spectra.shape[:-2], -1)
 
     def _find_sources(self, light: FloatArray, psf: ComplexArray) -> FloatArray:
-        """Return point sources like the highest peaks of each patch, and then the rest of its light."""
+        """Return point sources like the highest peaks of each patch."""
         count, size = self.patches.used.shape[:2]
         light = light.reshape(count, size, size)
         smooth = ndimage.gaussian_filter(light, (0, 0.7, 0.7), mode='nearest')
@@ -264,9 +310,7 @@ class PixelFit:
         along_y, along_x = (np.cos(phase) - 1j * np.sin(phase) for phase in (along_y, along_x))
         sources = self._middle(psf[:, np.newaxis] * along_y[..., None] * along_x[..., None, :])
         sources /= sources.max(axis=-1, keepdims=True)
-        sources *= heights[patch, highest][..., np.newaxis]
-        rest = light.reshape(count, 1, -1) - sources.sum(axis=1, keepdims=True)
-        return np.concatenate([sources, rest], axis=1)
+        return sources * heights[patch, highest][..., np.newaxis]
 
 
 def parameter_groups(basis: Basis, degree: int | None) -> np.ndarray:

@@ -15,7 +15,6 @@ from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
 from dkomatch.psf.field import FunctionField, PSFField, central_psf
 from dkomatch.psf.model import PSF, MeasuredPSF
-from dkomatch.refinement.basis import position_terms
 from dkomatch.refinement.choice import COLOR_SCATTER, PairFit, Start, fit_pair
 from dkomatch.refinement.photometry import Photometry
 from dkomatch.refinement.pixel_fit import StampField, constant_field, spectrum
@@ -113,8 +112,8 @@ def refine(
     else:
         anchor = fields[-1][reference] if fixed else None
         joined = lru_cache(64)(partial(_join, list(fits.values()), anchor, side))
-        errors = np.array([_errors(fit, candidates, n, reference, side) for n, fit in fits.items()])
-        noise = [*errors[:, 0], errors[:, 1].min()]
+        pairs = [_noise(fit, candidates, n, reference, side) for n, fit in fits.items()]
+        noise = [*(own for own, _ in pairs), min(other for _, other in pairs)]
         varies = any(fit.degree for fit in fits.values()) or any(
             isinstance(psf, PSFField) for start in starts for psf in candidates[start].psfs
         )
@@ -196,28 +195,24 @@ def _measured_psf(
     )
 
 
-def _errors(
+def _noise(
     fit: PairFit, candidates: Sequence[Candidate], first: int, second: int, side: int
 ) -> FloatArray:
-    """Return the norm of the error of both PSFs: that of the fit, and the noise of the start."""
-    solution, model = fit.solution, fit.model
-    center = (np.array(model.frame_shape[::-1]) - 1) / 2
-    term, column = np.nonzero(solution.fitted)
-    at_center = position_terms(*center, model.frame_shape)[term]
-    derivative = (column == np.arange(solution.fitted.shape[1])[:, np.newaxis]) * at_center
-    variances, axes = np.linalg.eigh(derivative @ solution.covariance @ derivative.T)
-    # Small steps along the principal axes, so that the response is linear.
-    step = 0.1
-    changes = np.vstack([np.zeros(len(axes)), step * (axes * np.sqrt(variances.clip(min=0))).T])
-    stamps = model.stamps(*center, side, changes)
-    stamps /= stamps.sum(axis=(2, 3), keepdims=True)
-    errors = np.sqrt(np.square(stamps[1:] - stamps[0]).sum(axis=(0, 2, 3))) / step
-    start = candidates[fit.start]
+    """
+    Return the `PSF.noise` of both PSFs of a fit.
+
+    Matchers leave a difference alone that this noise explains, lest they copy it. The error of
+    the fit is smooth, and a closer match of it does no harm, so no more than 0.4% of it counts.
+    """
+    start, center = candidates[fit.start], fit.model.center
+    stamps = fit.model.stamps(*center, side)
+    norms = np.linalg.norm(stamps, axis=(1, 2)) / stamps.sum(axis=(1, 2))
+    noise = min(fit.mismatch, 0.004) * norms / np.sqrt(2)
     if start.is_smooth:
-        return errors
+        return noise
     psfs = [start.psfs[first], start.psfs[second]]
     psfs = [one if isinstance(one, PSF) else one.at(*center) for one in psfs]
-    return np.hypot(errors, [one.noise or 0 for one in psfs])
+    return np.hypot(noise, [one.noise or 0 for one in psfs])
 
 
 def _describe(fit: PairFit | None, candidates: Sequence[Candidate]) -> str:
@@ -234,6 +229,7 @@ def _describe(fit: PairFit | None, candidates: Sequence[Candidate]) -> str:
         used = ' and '.join(f'{n} {kind}{"s" if n > 1 else ""}' for n, kind in counts if n)
         varying = f', by a polynomial of degree {fit.degree} in position' if fit.degree else ''
         text = f'{judges} chose {label}, refined on the pixels of {used}{varying}.'
+        text += f' The standard error of their ratio is {fit.mismatch:.2%}.'
     if fit.weights.scatter > COLOR_SCATTER:
         text += (
             f' The flux ratios scatter by {fit.weights.scatter:.0%}, as between two filters, so '

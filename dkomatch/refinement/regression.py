@@ -1,12 +1,17 @@
 """Linear least squares over patches, for parameters that are polynomials in position."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.refinement.basis import TERMS
+
+#: The patches are reserved in this many parts.
+_FOLDS = 6
 
 
 class Solution(NamedTuple):
@@ -33,17 +38,20 @@ class Equations:
     matrices: FloatArray
     #: The polynomials at each patch, of shape ``(patches, terms)``.
     terms: FloatArray
+    #: Further equations, which belong to no one patch.
+    shared: 'Equations | None' = None
+    _assembled: dict[bytes, tuple[FloatArray, FloatArray]] = field(default_factory=dict, init=False)
 
-    def select(self, chosen: BoolArray) -> 'Equations':
-        """Return the equations of some patches."""
-        return Equations(self.matrices[chosen], self.terms[chosen])
+    def only(self, chosen: BoolArray) -> 'Equations':
+        """Return the equations with no weight on the other patches, and without the shared ones."""
+        return Equations(self.matrices * chosen[:, np.newaxis, np.newaxis], self.terms)
 
     def chi2(self, parameters: FloatArray) -> FloatArray:
         """Return the χ² of each patch, for parameters of shape ``(patches, columns)``."""
         vectors = np.column_stack([parameters, -np.ones(len(parameters))])
         return (vectors[:, np.newaxis] @ self.matrices @ vectors[..., np.newaxis])[:, 0, 0]
 
-    def solve(self, groups: np.ndarray, *, rounds: int = 10, largest: float = 0.3) -> Solution:
+    def solve(self, groups: np.ndarray, *, rounds: int = 8, largest: float = 0.15) -> Solution:
         """
         Fit the parameters, with a normal prior whose variance the data choose for each group.
 
@@ -56,49 +64,33 @@ class Equations:
             Of shape ``(terms, columns)``. Group 0 has a fixed prior of unit variance, and a
             parameter of group -1 is left at zero.
         rounds : int, optional
-            How often the variances are updated.
+            The number of fits, between which the variances are updated.
         largest : float, optional
             The largest standard deviation of a prior.
         """
         fitted = groups >= 0
         labels = np.unique(groups[fitted], return_inverse=True)[1]
-        normal, right = self._assemble(fitted)
-        precision = np.where(labels == 0, 1, 100 / largest**2)
+        normal, right = self._total(fitted)
+        update = np.full(labels.max() + 1, 25 / largest**2)
         for _ in range(rounds):
-            covariance = np.linalg.inv(normal + np.diag(precision))
-            values = covariance @ right
-            determined = np.bincount(labels, 1 - precision * covariance.diagonal())
-            update = determined / (np.bincount(labels, values**2) + 1e-30)
             precision = np.where(labels == 0, 1, update.clip(largest**-2, 1e9)[labels])
-        covariance = np.linalg.inv(normal + np.diag(precision))
-        solution = Solution(np.zeros(groups.shape), np.full(groups.shape, np.inf), covariance)
-        solution.coefficients[fitted], solution.precision[fitted] = covariance @ right, precision
+            root = _inverse_root(normal, precision)
+            values = root.T @ (root @ right)
+            determined = 1 - precision * np.einsum('ij,ij->j', root, root)
+            update = np.bincount(labels, determined) / (np.bincount(labels, values**2) + 1e-30)
+        solution = Solution(np.zeros(groups.shape), np.full(groups.shape, np.inf), root.T @ root)
+        solution.coefficients[fitted], solution.precision[fitted] = values, precision
         return solution
 
-    def reserved_parameters(
-        self, solution: Solution, training: BoolArray | None = None, *, folds: int = 6
-    ) -> FloatArray:
-        """
-        Return the parameters that a fit to the other patches predicts for each patch.
-
-        Parameters
-        ----------
-        solution : Solution
-            It sets which parameters are fitted, and their priors.
-        training : ndarray of bool, optional
-            The patches that may be fitted; by default all.
-        folds : int, optional
-            The number of parts that are reserved in turn.
-        """
-        fitted, fold = solution.fitted, np.arange(len(self.terms)) % folds
-        training = np.ones(len(fold), bool) if training is None else training
-        parts = [self.select(training & (fold == n))._assemble(fitted) for n in range(folds)]
-        normal, right = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        normal += np.diag(solution.precision[fitted])
+    def reserved_parameters(self, solution: Solution) -> FloatArray:
+        """Return the parameters at each patch from a fit without it, under a solution's priors."""
+        fitted, fold = solution.fitted, np.arange(len(self.terms)) % _FOLDS
+        normal, right = self._total(fitted)
         parameters = np.zeros((len(fold), fitted.shape[1]))
-        for n, (own_normal, own_right) in enumerate(parts):
+        for n, (own_normal, own_right) in enumerate(zip(*self._folds(fitted), strict=True)):
+            root = _inverse_root(normal - own_normal, solution.precision[fitted])
             coefficients = np.zeros(fitted.shape)
-            coefficients[fitted] = np.linalg.solve(normal - own_normal, right - own_right)
+            coefficients[fitted] = root.T @ (root @ (right - own_right))
             parameters[fold == n] = self.terms[fold == n] @ coefficients
         return parameters
 
@@ -117,21 +109,43 @@ class Equations:
         factor = np.vdot(gradients @ inverse, gradients) / max(np.vdot(inverse, total), 1)
         return max(float(factor), 1.0)
 
-    def _assemble(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
+    def _total(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Return the normal matrix and the right-hand side for some of the coefficients."""
-        columns = [np.flatnonzero(row) for row in fitted]
-        edges = np.cumsum([0, *map(len, columns)])
-        normal = np.empty((edges[-1], edges[-1]))
+        parts = [one._folds(fitted) for one in (self, self.shared) if one is not None]
+        normal, right = (sum(one.sum(axis=0) for one in part) for part in zip(*parts, strict=True))
+        return normal, right
+
+    def _folds(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """Return the same for each of the parts that are reserved in turn."""
+        if fitted.tobytes() in self._assembled:
+            return self._assembled[fitted.tobytes()]
+        rows = np.arange(-(-len(self.terms) // _FOLDS) * _FOLDS).reshape(-1, _FOLDS).T
+        terms = self.terms.take(rows, 0, mode='clip') * (rows < len(self.terms))[..., np.newaxis]
+        rows, edges = rows.clip(max=len(self.terms) - 1), np.r_[0, fitted.sum(axis=1).cumsum()]
         degrees = TERMS.sum(axis=1)
-        blocks = [np.flatnonzero(degrees == n) for n in np.unique(degrees[fitted.any(axis=1)])]
         # The terms of one degree have the same columns.
-        for first in blocks:
-            rows = slice(edges[first[0]], edges[first[-1] + 1])
-            some = self.matrices[:, columns[first[0]]]
-            for second in blocks[: degrees[first[0]] + 1]:
-                across = slice(edges[second[0]], edges[second[-1] + 1])
-                products = self.terms[:, first, np.newaxis] * self.terms[:, np.newaxis, second]
-                block = np.tensordot(products, some[:, :, columns[second[0]]], (0, 0))
-                normal[rows, across] = block.swapaxes(1, 2).reshape(normal[rows, across].shape)
-                normal[across, rows] = normal[rows, across].T
-        return normal, (self.terms.T @ self.matrices[:, :-1, -1])[fitted]
+        blocks = [np.flatnonzero(degrees == n) for n in np.unique(degrees[fitted.any(axis=1)])]
+        normal = np.empty((_FOLDS, edges[-1], edges[-1]))
+        for first, second in itertools.combinations_with_replacement(blocks, 2):
+            down, across = (slice(edges[one[0]], edges[one[-1] + 1]) for one in (first, second))
+            some = self.matrices[:, np.flatnonzero(fitted[first[0]])]
+            some = some.take(np.flatnonzero(fitted[second[0]]), axis=2)[rows]
+            products = terms[..., first, np.newaxis] * terms[..., np.newaxis, second]
+            block = products.reshape(*rows.shape, -1).swapaxes(1, 2) @ some.reshape(*rows.shape, -1)
+            block = block.reshape(_FOLDS, len(first), len(second), *some.shape[2:]).swapaxes(2, 3)
+            normal[:, down, across] = block.reshape(normal[:, down, across].shape)
+            normal[:, across, down] = normal[:, down, across].swapaxes(1, 2)
+        right = (terms.swapaxes(1, 2) @ self.matrices[rows, :-1, -1])[:, fitted]
+        self._assembled[fitted.tobytes()] = normal, right
+        return normal, right
+
+
+def _inverse_root(normal: FloatArray, precision: FloatArray) -> FloatArray:
+    """Return ``R`` such that ``RᵀR`` is the inverse of the normal matrix with its prior."""
+    # The products were summed in single precision, so they may be a little short of definite.
+    for ridge in (0, 1e-7, 1e-4):
+        damped = normal + np.diag(precision + ridge * np.abs(normal.diagonal()).max())
+        factor, failed = lapack.dpotrf(damped.T, lower=True, overwrite_a=True)
+        if not failed:
+            return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    raise np.linalg.LinAlgError('The normal equations of the pixel fit are not positive definite.')

@@ -25,8 +25,9 @@ class Weights(NamedTuple):
 
 def gram(columns: FloatArray, weights: FloatArray) -> FloatArray:
     """Return the weighted products of the columns of each patch."""
-    weighted = columns * np.sqrt(weights, dtype=np.float32)[:, np.newaxis]
-    return (weighted @ weighted.swapaxes(1, 2)).astype(float)
+    # One patch at a time stays in the processor's cache.
+    weighted = map(np.multiply, columns, np.sqrt(weights, dtype=np.float32))
+    return np.array([one @ one.T for one in weighted], float)
 
 
 def marginalize(matrices: FloatArray, flux_variance: FloatArray) -> FloatArray:
@@ -100,10 +101,10 @@ def _flux_prior(matrices: FloatArray) -> tuple[FloatArray, float]:
     covariance = _local_covariance(matrices, free)
     changes = (covariance @ matrices[:, :-1, -1:])[:, SKY_COLUMNS:, 0]
     errors = covariance.diagonal(axis1=1, axis2=2)[:, SKY_COLUMNS:]
-    # The better measured half of the patches' brightest sources tell the scatter.
-    best = errors[:, 0] <= np.percentile(errors[:, 0], 50, method='higher')
+    # The scatter is that of each patch's brightest source, where it is measured to 2%, or best.
+    best = errors[:, 0] <= max(0.02**2, np.sort(errors[:, 0])[:8].max())
     trials = np.geomspace(1e-3, 1, 40)[:, np.newaxis]
-    spread = np.median(np.abs(changes[best, 0]) / np.sqrt(errors[best, 0] + trials**2), axis=1)
+    spread = np.median(np.abs(changes[best, 0]) / np.sqrt(2 * errors[best, 0] + trials**2), axis=1)
     scatter = float(trials[min(np.count_nonzero(SIGMA_PER_MAD * spread > 1), len(trials) - 1), 0])
     is_variable = changes**2 > 9 * (errors + scatter**2)
     # The flux ratio is that of those sources, and not that of a host's knots or of faint neighbours.

@@ -27,7 +27,7 @@ from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.results import has_measured_psfs, kernels_for
 from dkomatch.matchers.storage import read_matcher
-from dkomatch.matchers.varying import SpatiallyVaryingMatcher
+from dkomatch.matchers.varying import ChosenGrid, SpatiallyVaryingMatcher, on_chosen_grid
 from dkomatch.sources.check import StarCheck, check_stars, complaint, verdict
 from dkomatch.sources.detection import Sources, detect
 from dkomatch.sources.selection import is_point_source
@@ -232,9 +232,11 @@ def _check_shapes(images: Sequence[Image]) -> None:
 
 
 def _fit(recipe: Recipe, frames: list[Image], psfs: ImagePSFs, target: Any) -> BasePSFMatcher:
-    matcher = recipe.new_matcher()
-    if psfs.grid is not None:
-        matcher = SpatiallyVaryingMatcher(matcher, psfs.grid)
+    matcher: BasePSFMatcher | ChosenGrid = (method := recipe.new_matcher())
+    if recipe.given_grid is not None:
+        matcher = SpatiallyVaryingMatcher(method, recipe.given_grid)
+    elif psfs.grid is not None:
+        matcher = on_chosen_grid(method, psfs.grid, [frame.shape for frame in frames])
     scale = next((one.pixel_scale for one in frames if one.pixel_scale is not None), None)
     names = [frame.name for frame in frames]
     return matcher.fit(*psfs.psfs, target=target, pixel_scale=scale, names=names)

@@ -1,6 +1,7 @@
 """The PSF of each image on the common pixels: as given, from its stars, or refined."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from dkomatch.refinement.basis import MAX_DEGREE
 from dkomatch.refinement.fields import choose_grid, quadratic_field
 from dkomatch.refinement.photometry import Photometry
 from dkomatch.refinement.refine import Candidate, refine
-from dkomatch.sources.detection import Sources
+from dkomatch.sources.detection import Sources, common_shape
 from dkomatch.sources.selection import point_sources
 from dkomatch.workflows.recipe import Recipe
 
@@ -101,68 +102,45 @@ def choose_psfs(
 ) -> ImagePSFs:
     """Do as `estimate_psfs` does, for given PSFs that are on the pixels of ``images`` already."""
     wanted = [n for n, psf in enumerate(given) if psf is None]
-    samples = _collect(recipe, *([one[n] for n in wanted] for one in (images, catalogs)), stars)
+    samples = _collect(recipe, [images[n] for n in wanted], [catalogs[n] for n in wanted], stars)
     shared = samples[0] if len(samples) == 1 and len(wanted) == len(images) else None
     fixed = [n for n in range(len(images)) if n not in wanted and not recipe.refine]
     is_refined = recipe.refine is not False and len(images) > max(len(fixed), 1)
-    # Images of different shapes have no common grid.
-    may_vary = recipe.grid is not False and len({image.shape for image in images}) == 1
-    grid = recipe.given_grid
 
-    def from_stars(build: Callable[[StarSample], list[Any]]) -> list[Any]:
-        built = iter([psf for sample in samples for psf in build(sample)])
-        return [next(built) if psf is None else psf for psf in given]
-
-    star_grid = grid
-    if may_vary and grid is None:
-        star_grid = max((one.suggested_grid() or () for one in samples), default=()) or None
-    psfs = from_stars(lambda sample: sample.psfs(None if is_refined else star_grid))
+    cells = recipe.given_grid
+    if recipe.grid is None:
+        cells = max((one.suggested_grid() or () for one in samples), default=()) or None
+    psfs = _filled(given, [sample.psfs(None if is_refined else cells) for sample in samples])
     notes, photometry = [*notes, *(psfs[n].summary() for n in wanted)], None
     if len(samples) > 1:
         notes.append(
-            'The images share no star, so each has an ePSF from its own, and their registration '
-            'rests on their WCS or their pixels alone.'
+            'The images share no star, so each has the ePSF of its own stars, and their '
+            'registration rests on the WCS.'
         )
     if is_refined:
-        candidates = [Candidate('the given PSFs', psfs)]
-        if samples:
-            smooth, raw = (
-                from_stars(partial(_starts, may_vary=may_vary, grid=grid, smooth=flag))
-                for flag in (True, False)
-            )
-            weights = None if shared is None else shared.stacks[0].weights
-            candidates = [
-                Candidate('the smooth models', smooth, is_smooth=len(wanted) == len(images)),
-                Candidate('the ePSFs', raw, weights),
-            ]
         if shared is not None:
             stars = shared.positions
         elif stars is None:
             stars = point_sources(images, catalogs)[0]['position']
-        found = refine(
+        psfs, photometry, more_notes, skipped = refine(
             images,
             catalogs,
-            candidates,
+            _candidates(recipe, given, samples),
             stars,
             fixed=fixed,
-            may_vary=may_vary,
+            may_vary=recipe.grid is not False,
             size=recipe.stamp_size,
         )
-        psfs, photometry = found.psfs, found.photometry
-        notes += found.notes
-        if recipe.refine and found.skipped:
-            _warn_of_skipped([images[n].name for n in found.skipped])
+        notes += more_notes
+        if recipe.refine and skipped:
+            _warn_of_skipped([images[n].name for n in skipped])
 
-    fields = [psf for psf in psfs if isinstance(psf, PSFField)]
-    if grid is None and fields and (grid := choose_grid(fields, images[0].shape)):
+    psfs, grid = _on_grid(recipe, psfs, images)
+    if grid != recipe.given_grid:
         notes.append(
             f'One PSF does not fit the field, so the kernels vary over {grid[0]} x {grid[1]} '
             'nodes. --no-grid (grid=False) forbids that.'
         )
-    if grid is None:
-        psfs = [central_psf(psf) if isinstance(psf, PSFField) else psf for psf in psfs]
-    else:
-        psfs = [as_field(psf, one.name, one.shape) for psf, one in zip(psfs, images, strict=True)]
     for doubt in (doubt for sample in samples for doubt in sample.doubts(recipe.given_grid)):
         if grid is None or doubt.kind != 'variation':
             warn(doubt.message, PSFWarning)
@@ -184,15 +162,45 @@ def _collect(
     return [collect([image], [one]) for image, one in zip(images, catalogs, strict=True)]
 
 
-def _starts(
-    sample: StarSample, *, may_vary: bool, grid: tuple[int, int] | None, smooth: bool
-) -> list[Any]:
-    """Return PSFs that vary only if the stars show it, and then in a way that a fit can correct."""
-    if grid is not None and max(grid) > MAX_DEGREE and not smooth:
-        return sample.psfs(grid)
-    if may_vary and (cells := sample.suggested_grid(tolerance=0.02)):
-        return [quadratic_field(field) for field in sample.psfs(cells, smooth=smooth)]
-    return sample.psfs(smooth=smooth)
+def _filled(given: Sequence[Any], measured: Sequence[Sequence[Any]]) -> list[Any]:
+    """Put the PSFs of each sample of stars, in order, in the places where none was given."""
+    remaining = itertools.chain(*measured)
+    return [next(remaining) if psf is None else psf for psf in given]
+
+
+def _candidates(
+    recipe: Recipe, given: Sequence[Any], samples: Sequence[StarSample]
+) -> list[Candidate]:
+    """Return the starts of the refinement."""
+    if not samples:
+        return [Candidate('the given PSFs', given)]
+
+    def starts(sample: StarSample, *, smooth: bool) -> list[Any]:
+        # A grid that was asked for may hold detail that no polynomial follows.
+        if not smooth and max(recipe.given_grid or (0,)) > MAX_DEGREE:
+            return sample.psfs(recipe.given_grid)
+        if recipe.grid is not False and (cells := sample.suggested_grid(tolerance=0.02)):
+            return [quadratic_field(field) for field in sample.psfs(cells, smooth=smooth)]
+        return sample.psfs(smooth=smooth)
+
+    smooth, raw = (
+        _filled(given, [starts(sample, smooth=flag) for sample in samples])
+        for flag in (True, False)
+    )
+    is_shared = len(samples[0].stacks) == len(given)
+    return [
+        Candidate('the smooth models', smooth, is_smooth=all(psf is None for psf in given)),
+        Candidate('the ePSFs', raw, samples[0].stacks[0].weights if is_shared else None),
+    ]
+
+
+def _on_grid(recipe: Recipe, psfs: Sequence[Any], images: Sequence[Image]) -> tuple[list[Any], Any]:
+    """Return fields and the grid that was given or that they need, or single PSFs and None."""
+    fields = [as_field(psf, one.name, one.shape) for psf, one in zip(psfs, images, strict=True)]
+    grid = recipe.given_grid
+    if grid is None and any(isinstance(psf, PSFField) for psf in psfs):
+        grid = choose_grid(fields, common_shape(images), has_target=recipe.target is not None)
+    return ([central_psf(field) for field in fields] if grid is None else fields), grid
 
 
 def _warn_of_skipped(names: Sequence[str]) -> None:
