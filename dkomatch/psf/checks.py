@@ -132,7 +132,7 @@ def warn_of_cut_wings(brightness: float, name: str) -> None:
         warn(
             f'The stamp of {name} cuts off bright wings: its border reaches {brightness:.1%} of '
             f'the peak, and should stay under {_BRIGHT_BORDER:.0%}. Light outside it is not '
-            'matched. Use a larger stamp.',
+            'matched. Use a larger stamp (for a PSF from the stars, --stamp-size).',
             PSFWarning,
         )
 
