@@ -1,51 +1,95 @@
 """Writing a difference image, in the layout of `~astropy.nddata.CCDData`."""
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from dkomatch.core.progress import progress
-from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
-from dkomatch.image.image import Image
-from dkomatch.io.cards import WCS_KEYWORDS, Cards
+from dkomatch.io.cards import STORAGE_KEYWORDS, WCS_KEYWORDS, Cards, shift_wcs
 from dkomatch.io.fits_writer import CopiedHDU, NewHDU, write_fits
 from dkomatch.io.image_file import ImageFile
-from dkomatch.io.matched_file import RECORD_KEYWORDS, STORAGE_KEYWORDS
+from dkomatch.io.matched_file import MatchedChip
+from dkomatch.io.record import RECORD_KEYWORDS
 
-# Outside this range, as with fluxes in cgs units, a variance needs double precision.
-_FLOAT32_RANGE = (1e-30, 1e20)
+# These described the first image, or its place in its file.
+_OUTDATED = f'{STORAGE_KEYWORDS}|EXTVER|INHERIT|NEXTEND'
+_OLD_RECORD = f'{RECORD_KEYWORDS}|DKOSCALE|DKOSCERR|DKOSKY'
 
 
-def write_difference(
-    frame: Image, psf: FloatArray, record: Cards, first: ImageFile, path: Path
-) -> None:
-    """Write the difference under the first image's header, with its variance, mask and PSF."""
-    dtype = frame.corner.data.dtype
-    typical = frame.median_variance()
-    variance_type = dtype if _FLOAT32_RANGE[0] < typical < _FLOAT32_RANGE[1] else np.float64
-    variance_cards = Cards().set('EXTNAME', 'UNCERT').set('UTYPE', 'VarianceUncertainty')
+class DifferenceChip(NamedTuple):
+    """The difference of one pair of chips."""
+
+    #: The chip of the first image, with the cards, the PSF and the shift of the difference.
+    first: MatchedChip
+    #: Regions with their difference, variance and mask, and then any flux, its error and score.
+    blocks: Iterable[tuple[Box, Sequence[Any]]]
+    dtype: DTypeLike
+    variance_dtype: DTypeLike
+    has_score: bool
+
+
+def write_difference(file: ImageFile, chips: Sequence[DifferenceChip], path: Path) -> None:
+    """
+    Write differences under the headers of the first image, whose ``file`` also gives its tables.
+
+    One chip is the primary HDU. Several are the extensions ``SCI``, told apart by ``EXTVER``.
+    """
+    is_single = len(chips) == 1
+    shared = file.primary_cards.without(f'{_OUTDATED}|{_OLD_RECORD}')
+    layouts = [_lay_out(chip, shared if is_single else None, n) for n, chip in enumerate(chips, 1)]
+    primary = [] if is_single else [NewHDU(shared, (), np.uint8)]
+    hdus = [*primary, *(hdu for layout in layouts for hdu in layout), *_other_extensions(file)]
+    with write_fits(path, hdus) as arrays:
+        for chip, layout in zip(chips, layouts, strict=True):
+            planes = [arrays[hdu] for hdu in layout]
+            psf = planes.pop(3)
+            psf[Box.of(psf.shape)] = np.asarray(chip.first.psf)
+            for box, block in chip.blocks:
+                for plane, values in zip(planes, block, strict=False):
+                    plane[box] = values
+
+
+def _lay_out(chip: DifferenceChip, shared: Cards | None, number: int) -> list[NewHDU]:
+    """Return the HDUs of a chip: alone under the ``shared`` cards, or as one of several."""
+    first, shape = chip.first, chip.first.matched.shape
+    cards = first.science_cards().without(f'{_OUTDATED}|DKOSCERR') + first.cards.only('DKOSCERR')
+    version = Cards()
+    if shared is None:
+        # The chip keeps its own name and version, by which the next job pairs it.
+        version = first.chip.science.cards.only('EXTVER')
+        is_told_apart = version.images and first.chip.label.upper().startswith('SCI,')
+        if not is_told_apart:
+            version = Cards().set('EXTVER', number)
+            cards = cards.set('EXTNAME', 'SCI').set('DKOCHIP', first.chip.label, 'HDU of the input')
+        cards += version
+    else:
+        shared = shared.without(WCS_KEYWORDS) if cards.only('CTYPE1').images else shared
+        cards = shared.missing_from(cards) + cards
+
+    def named(name: str) -> Cards:
+        return Cards().set('EXTNAME', name) + version
+
     hdus = [
-        NewHDU(_header(first) + record, frame.shape, dtype),
-        NewHDU(variance_cards, frame.shape, variance_type),
-        NewHDU(Cards().set('EXTNAME', 'MASK'), frame.shape, np.uint8),
-        NewHDU(Cards().set('EXTNAME', 'PSFIMAGE'), psf.shape, np.float64),
+        NewHDU(cards, shape, chip.dtype),
+        NewHDU(named('UNCERT').set('UTYPE', 'VarianceUncertainty'), shape, chip.variance_dtype),
+        NewHDU(named('MASK'), shape, np.uint8),
+        NewHDU(named('PSFIMAGE'), np.shape(first.psf), np.float64),
     ]
-    with write_fits(path, [*hdus, *_other_extensions(first)]) as arrays:
-        data, variance, mask, psf_image = (arrays[hdu] for hdu in hdus)
-        psf_image[Box.of(psf.shape)] = psf
-        for strip in progress(frame.box.strips(), 'Subtracting'):
-            patch = frame.read(strip)
-            assert patch.variance is not None
-            data[strip], variance[strip], mask[strip] = patch.data, patch.variance, patch.bad
-
-
-def _header(first: ImageFile) -> Cards:
-    cards, shared = first.science.cards, first.primary_cards
-    if cards.only('CTYPE1').images:
-        shared = shared.without(WCS_KEYWORDS)
-    cards = shared.missing_from(cards) + cards
-    return cards.without(f'{STORAGE_KEYWORDS}|{RECORD_KEYWORDS}|EXTVER|INHERIT|NEXTEND')
+    if chip.has_score:
+        # Sources lie where they do in the first image.
+        wcs = shift_wcs(cards.only(WCS_KEYWORDS), np.negative(first.shift))
+        hdus += [
+            NewHDU(named(name) + wcs + unit, shape, chip.dtype)
+            for name, unit in (
+                ('FLUX', cards.only('BUNIT')),
+                ('FLUXERR', cards.only('BUNIT')),
+                ('SCORE', Cards()),
+            )
+        ]
+    return hdus
 
 
 def _other_extensions(first: ImageFile) -> list[CopiedHDU]:

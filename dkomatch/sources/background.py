@@ -1,87 +1,83 @@
-"""The level and the noise of the sky, from tiles spread over a frame."""
+"""Masking the pixels that hold no measurement: zero padding, and saturated pixels."""
 
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from astropy.stats import mad_std, sigma_clip
 from scipy import ndimage
 
-from dkomatch.core.types import FloatArray
-from dkomatch.image.image import Pixels
+from dkomatch.core.types import BoolArray, FloatArray
+from dkomatch.image.box import Box
+from dkomatch.image.image import Image, Pixels
 
-# Clipping here lowers the variance of normal noise by 0.1%.
-_CLIP_SIGMA = 4
-_CLIP_ROUNDS = 2
-_WING_PIXELS = 2
-# Noise that resampling or drizzling has correlated is independent again this many pixels away.
-_LAG = 3
-# A square of this side without any noise is padding.
-_PADDING_SIZE = 4
-_FEWEST_PIXELS = 100
-# A correlation counts if it is this many times its own error.
-_SIGNIFICANCE = 4
+# The probability that a run of zeros in the data is taken for padding: under one pixel in 10⁹.
+_FALSE_ALARM = 1e-10
 
 
-class SkyNoise(NamedTuple):
-    """The noise of the sky."""
+def without_padding(image: Image) -> Image:
+    """
+    Mask the runs of exact zeros that are too long to be chance.
 
-    variance: float
-    #: Between a pixel and those around it; zero where chance explains it.
-    correlation: FloatArray
+    The zeros stay data in an image of sparse photon counts, and in a model without noise.
+    """
+    tiles = [one.blanked for one in image.sample(64)]
+    if not any(np.nan_to_num(tile).any() for tile in tiles):
+        tiles = [one.blanked for one in image.sample(64, 32)]
+    probability = _zero_probability(tiles)
+    if probability > 0.5 or not has_noise([np.where(tile == 0, np.nan, tile) for tile in tiles]):
+        return image
+    run = int(np.ceil(np.log(_FALSE_ALARM) / np.log(probability))) | 1 if probability else 1
 
-    @property
-    def neighbour_correlation(self) -> float:
-        """The strongest correlation between two different pixels."""
-        return float(np.sort(np.abs(self.correlation), axis=None)[-2])
+    def read(box: Box) -> Pixels:
+        pixels = image.read(box)
+        padding = pixels.data == 0
+        if run > 1 and padding.any():
+            outer = box.grown((run, run)).clipped(image.shape)
+            padding = _in_runs(image.read(outer).data == 0, run)[box.within(outer)]
+        return _with_mask(pixels, padding)
 
-
-def sky_level(patches: list[Pixels]) -> float:
-    """Return the clipped median of the good pixels."""
-    values = np.concatenate([patch.data[~patch.bad] for patch in patches]).astype(float)
-    if not len(values):
-        return np.nan
-    return float(np.median(sigma_clip(values, _CLIP_SIGMA, stdfunc='mad_std', masked=False)))
-
-
-def sky_noise(patches: list[Pixels]) -> SkyNoise:
-    """Measure the noise from differences between pixels, which a gradient hardly moves."""
-    skies = [_without_sources(patch.blanked.astype(float)) for patch in patches]
-    measured = [(_semivariances(sky), np.isfinite(sky).sum()) for sky in skies]
-    measured = [(table, count) for table, count in measured if (table[0] > 0).all()]
-    if not measured:
-        return SkyNoise(0, np.pad([[1.0]], _LAG - 1))
-    tables, counts = map(np.array, zip(*measured, strict=True))
-    variances = (tables[:, 0].mean(axis=1) + tables[:, :, 0].mean(axis=1)) / 2
-    shares = np.average(tables / variances[:, None, None], axis=0, weights=counts)
-    correlation = 1 - shares[1:-1, 1:-1]
-    correlation[np.abs(correlation) < _SIGNIFICANCE / np.sqrt(counts.sum())] = 0
-    return SkyNoise(float(np.median(variances)), correlation)
+    return replace(image, read=read)
 
 
-def _without_sources(image: FloatArray) -> FloatArray:
-    """Return all but the last columns of an image, with NaN on sources and padding."""
-    steps = image[:, _LAG:] - image[:, :-_LAG]
-    padding = ndimage.binary_opening(steps == 0, np.ones((_PADDING_SIZE,) * 2))
-    good = np.isfinite(steps) & ~padding
-    for _ in range(_CLIP_ROUNDS):
-        if not good.any():
-            break
-        # The median deviation is zero where the noise is less than one count.
-        spread = mad_std(steps[good]) or steps[good].std()
-        sources = np.abs(steps - np.median(steps[good])) > _CLIP_SIGMA * spread
-        good &= ~ndimage.binary_dilation(sources, iterations=_WING_PIXELS)
-    return np.where(good, image[:, :-_LAG], np.nan)
+def without_saturated(image: Image, level: float) -> Image:
+    """Mask the pixels at or above a saturation level, which may be infinite."""
+
+    def read(box: Box) -> Pixels:
+        pixels = image.read(box)
+        return _with_mask(pixels, pixels.data >= level)
+
+    return image if level == np.inf else replace(image, read=read, saturation=level)
 
 
-def _semivariances(sky: FloatArray) -> FloatArray:
-    """Return half the variance of two pixels' difference, by their offset; zeros if unknown."""
-    table = np.zeros((2 * _LAG + 1,) * 2)
-    padded, (height, width) = np.pad(sky, _LAG, constant_values=np.nan), sky.shape
-    for row, column in product(range(_LAG + 1), range(len(table))):
-        steps = sky - padded[row : row + height, column : column + width]
-        steps = steps[np.isfinite(steps)]
-        if len(steps) < _FEWEST_PIXELS:
-            return np.zeros_like(table)
-        table[row, column] = table[-1 - row, -1 - column] = steps.var() / 2
-    return table
+def _with_mask(pixels: Pixels, more: BoolArray) -> Pixels:
+    if not more.any():
+        return pixels
+    return pixels._replace(mask=more if pixels.mask is None else more | pixels.mask)
+
+
+def has_noise(tiles: Sequence[FloatArray]) -> bool:
+    """Tell noisy pixels from a smooth model, by how often the slope along a row changes sign."""
+    signs = [np.sign(np.diff(tile)) for tile in tiles]
+    turns = np.concatenate([(one[:, 1:] * one[:, :-1]).ravel() for one in signs])
+    # White noise turns at 2/3 of its pixels, and noise that is smoothed by σ = 1.5 px at 1/4.
+    return bool(np.sum(turns < 0) > 0.2 * np.sum(np.abs(turns) > 0))
+
+
+def _zero_probability(tiles: Sequence[FloatArray]) -> float:
+    """Return how often a pixel is zero by chance: just after a zero and a pixel that is not."""
+    hits = trials = 0
+    for tile in tiles:
+        zero = tile == 0
+        leaves = zero[:, :-2] & (np.abs(tile[:, 1:-1]) > 0)
+        hits, trials = hits + np.sum(leaves & zero[:, 2:]), trials + np.sum(leaves)
+    # Laplace's rule of succession, since a few zeros may well be chance.
+    return float((hits + 1) / (trials + 2)) if trials > 1 else 0.0
+
+
+def _in_runs(zero: BoolArray, length: int) -> BoolArray:
+    """Return the pixels that lie in a row or a column of at least ``length`` zeros."""
+    along_y, along_x = (
+        ndimage.maximum_filter1d(ndimage.minimum_filter1d(zero, length, axis), length, axis)
+        for axis in (0, 1)
+    )
+    return along_y | along_x

@@ -1,132 +1,237 @@
-"""The difference of two frames: matched, scaled, free of the sky, and on request whitened."""
+"""The pixels of a difference and of its score, computed block by block."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
-from numbers import Real
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import astropy.units as u
 import numpy as np
 
-from dkomatch.convolution.apply import convolved
-from dkomatch.convolution.kernels import Kernel, as_grid, compose, kernels_of
-from dkomatch.core.errors import ImageWarning, warn
-from dkomatch.core.settings import check_number
-from dkomatch.core.stamps import convolve_full, stack
-from dkomatch.core.types import FloatArray
+from dkomatch.convolution.convolve import convolve, halo
+from dkomatch.convolution.kernels import as_grid, changes_nothing, compose
+from dkomatch.core.config import thread_count
+from dkomatch.core.grid import KernelGrid
+from dkomatch.core.progress import progress
+from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
-from dkomatch.image.image import Image, Pixels
-from dkomatch.sources.background import sky_level, sky_noise
-from dkomatch.subtraction.flux_scale import StarPairs
-from dkomatch.subtraction.whitening import whitening_kernel
+from dkomatch.image.image import Image
+from dkomatch.subtraction.filters import Filter, VarianceKernel, trimmed
+from dkomatch.subtraction.flux_scale import FluxScale
+from dkomatch.subtraction.missing_pixels import Uncertainty, spread, uncertain_pixels
+from dkomatch.subtraction.noise_model import NoiseModel
+from dkomatch.subtraction.surfaces import Surface
 
-# A flux scale that is less sure than this share leaves stars that an observer would notice.
-_UNSURE_SCALE = 0.03
-
-
-def check_settings(scale: float | None, sky: float | None) -> None:
-    """Refuse a flux scale or a sky difference that is no usable number."""
-    if scale is not None:
-        check_number('scale', scale)
-    if sky is not None and not (isinstance(sky, Real) and math.isfinite(sky)):
-        raise ValueError(f'sky must be a finite number, in the unit of image 1, but is {sky!r}.')
+#: The largest ``(ny, nx)`` of a block. With its work arrays it takes about 100 MB.
+BLOCK_SHAPE = (512, 4608)
+# That many blocks at a time stay well under 1 GB.
+_MOST_THREADS = 5
 
 
-def find_scale(pairs: StarPairs | None, frames: list[Image]) -> tuple[float, str]:
-    """Return the flux scale, and where it comes from."""
-    names = f'{frames[0].name} and {frames[1].name}'
-    if pairs is None:
-        scale = _unit_ratio(frames[1].unit, frames[0].unit)
-        warn(
-            f'{names} share no source that is bright enough for a flux scale, so {scale:g} is '
-            'taken. If they are not calibrated alike, give one with --scale (scale= in Python).',
-            ImageWarning,
-        )
-        return scale, 'assumed'
-    (scale, error), count = pairs.scale(), len(pairs.fluxes)
-    if count == 1:
-        warn(
-            f'The flux scale of {names} rests on one source, which is wrong if that one has '
-            'changed. If you know the scale, give it with --scale (scale= in Python).',
-            ImageWarning,
-        )
-        return scale, 'from one source'
-    if error > _UNSURE_SCALE * scale:
-        warn(
-            f'The {count} sources of {names} give the flux scale only to {error / scale:.0%}. If '
-            'you know it, give it with --scale (scale= in Python).',
-            ImageWarning,
-        )
-    return scale, f'to {error / scale:.2%}, from {count} sources'
+class Block(NamedTuple):
+    """A region of the result. All floats are NaN where ``mask`` is true."""
+
+    data: FloatArray
+    variance: FloatArray
+    mask: BoolArray
+    flux: Any = None
+    flux_error: Any = None
+    score: Any = None
 
 
-def _unit_ratio(old: str, new: str) -> float:
-    """Return the factor from one unit to another, or 1 if there is none."""
-    try:
-        return float(u.Unit(old).to(u.Unit(new)))
-    except (TypeError, ValueError):
-        return 1.0
+class _Operand(NamedTuple):
+    """A region of one image with its margin: without its sky, and in the difference's units."""
+
+    #: With NaN at bad pixels.
+    light: FloatArray
+    #: An array, or one number.
+    variance: Any
+    uncertainty: Uncertainty
 
 
-def find_sky(matched: list[Image], scale: float) -> float:
-    """Return the level of the difference's sky."""
-    sky = sky_level(combined(matched, scale, 0).sample())
-    if np.isnan(sky):
-        raise ValueError(
-            f'{matched[0].name} and {matched[1].name} have too few good pixels in common to '
-            'measure the sky. Check their masks and their overlap, or give --sky (sky= in Python).'
-        )
-    return sky
+@dataclass(frozen=True, eq=False)
+class _Path:
+    """What one filter does to one image."""
+
+    kernel: KernelGrid
+    noise_kernel: FloatArray
+
+    @cached_property
+    def square(self) -> VarianceKernel:
+        return VarianceKernel(as_grid(compose(self.kernel, self.noise_kernel)))
+
+    @cached_property
+    def reach(self) -> FloatArray:
+        return trimmed(np.abs(self.kernel.kernels).mean(axis=(0, 1)), 1e-3)
 
 
-def whitened(
-    frames: list[Image],
-    operators: Sequence[Kernel],
-    psfs: FloatArray,
-    scale: float,
-    max_lost_weight: float | None,
-) -> tuple[list[Image], FloatArray]:
-    """Fold the whitening into each frame's kernels, so that it does not amplify their edges."""
-    variances = [frame.median_variance() for frame in frames]
-    variances[1] *= scale**2
-    first, second = (
-        convolve_full(kernels_of(operator), frame.noise_kernel)
-        for operator, frame in zip(operators, frames, strict=True)
-    )
-    nodes = first.shape[:-2]
-    filters = stack([whitening_kernel([first[n], second[n]], variances) for n in np.ndindex(nodes)])
-    composed = [compose(one, filters.reshape(nodes + filters.shape[1:])) for one in operators]
-    images = [
-        convolved(frame, operator, max_lost_weight)
-        for frame, operator in zip(frames, composed, strict=True)
-    ]
-    # Each node's filter suits only that node's kernels, so they are composed before the blend.
-    height, width = frames[0].shape
-    central = [as_grid(one).at((width - 1) / 2, (height - 1) / 2) for one in composed]
-    return images, convolve_full(psfs, stack(central)).mean(axis=0)
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """``K1 * (image1 - sky) - K2 * (scale · image2)``, and all that is needed for its variance."""
 
+    #: Unmatched, on common pixels.
+    images: Sequence[Image]
+    noise: Sequence[NoiseModel]
+    #: The width of each image's PSF, in pixels.
+    fwhms: Sequence[float]
+    scale: FluxScale
+    sky: Surface
+    filter: Filter
+    flux_filter: Filter | None = None
+    #: How far the sources of the two images lie apart, in pixels along each axis.
+    astrometric_scatter: float = 0.0
+    #: Factors on the variance of the difference and on that of the flux.
+    calibration: tuple[float, float] = (1.0, 1.0)
+    max_lost_weight: float | None = None
+    #: Threads share the position in a file, so they read in turn.
+    _reading: threading.Lock = field(default_factory=threading.Lock)
 
-def describe_whitening(difference: Image) -> str:
-    """Measure how white the sky of the difference is."""
-    correlation = sky_noise(difference.sample()).neighbour_correlation
-    left = f'a correlation of {correlation:.2f}' if correlation else 'no measurable correlation'
-    return f'Whitening changed the PSF, and leaves {left} between neighbours.'
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the difference."""
+        with self._reading:
+            return np.result_type(*(image.corner.data for image in self.images))
 
+    @property
+    def sky_variances(self) -> tuple[float, float]:
+        """What each image would add to the variance of the sky, if nothing smoothed it."""
+        return self.noise[0].typical, self.noise[1].typical * self.scale.value**2
 
-def without_variance(frame: Image) -> Image:
-    """Return an image whose convolution spends no time on a variance."""
-    return replace(frame, read=lambda region: frame.read(region)._replace(variance=None))
+    @property
+    def white_noise(self) -> float:
+        """The noise of a pixel of the sky that has the same effect on wide apertures."""
+        return float(np.sqrt(sum(self.sky_variances)))
 
+    @cached_property
+    def variance_dtype(self) -> np.dtype[Any]:
+        """The same, unless variances are out of its range, as with fluxes in cgs units."""
+        typical = [one for one in (*self.sky_variances, self.noise[1].typical) if one]
+        return self.dtype if all(1e-25 < one < 1e20 for one in typical) else np.dtype(float)
 
-def combined(frames: list[Image], scale: float, sky: float) -> Image:
-    """Return the difference; a pixel that is bad in either frame is NaN and masked."""
+    def read(self, box: Box) -> Block:
+        """Compute a region."""
+        outer = box.grown(self._margin).clipped(self.images[0].shape)
+        operands = [self._operand(index, outer) for index in (0, 1)]
+        data, variance, lost = self._apply(self._paths[0], operands, outer, box)
+        mask = ~np.isfinite(data)
+        if lost is not None:
+            mask |= lost
+        if self.calibration[0] != 1:
+            variance *= self.calibration[0]
+        planes = [data, variance]
+        if self.flux_filter is not None:
+            flux, variance, _ = self._apply(self._paths[1], operands, outer, box, is_flux=True)
+            error = np.sqrt(variance * self.calibration[1]).astype(flux.dtype, copy=False)
+            planes += [flux, error, flux / np.where(error > 0, error, np.nan)]
+        if mask.any():
+            for plane in planes:
+                plane[mask] = np.nan
+        return Block(planes[0], planes[1], mask, *planes[2:])
 
-    def read(region: Box) -> Pixels:
-        first, second = (frame.read(region) for frame in frames)
-        data = first.blanked - scale * second.blanked - sky
-        bad = ~np.isfinite(data)
-        if first.variance is None or second.variance is None:
-            return Pixels(data, bad)
-        return Pixels(data, bad, np.where(bad, np.nan, first.variance + scale**2 * second.variance))
+    def read_all(self, boxes: Sequence[Box]) -> list[Block]:
+        """Compute small regions."""
+        with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
+            return list(pool.map(self.read, boxes))
 
-    return replace(frames[0], read=read)
+    def blocks(self) -> Iterator[tuple[Box, Block]]:
+        """Compute the whole frame in order, with a few blocks under way at a time."""
+        shape = self.images[0].shape
+        sides = [-(-n // -(-n // most)) for n, most in zip(shape, BLOCK_SHAPE, strict=True)]
+        boxes = list(self.images[0].box.tiles(tuple(sides)))
+        threads, pending = min(thread_count(), _MOST_THREADS), deque[Future[Block]]()
+        with ThreadPoolExecutor(threads) as pool:
+            pending.extend(pool.submit(self.read, box) for box in boxes[:threads])
+            for index, box in enumerate(progress(boxes, 'Subtracting')):
+                block = pending.popleft().result()
+                pending.extend(pool.submit(self.read, one) for one in boxes[index + threads :][:1])
+                yield box, block
+
+    def load(self) -> Block:
+        """Compute the whole frame in memory."""
+        planes: list[Any] = []
+        for box, block in self.blocks():
+            parts = [part for part in block if part is not None]
+            planes = planes or [np.empty(self.images[0].shape, part.dtype) for part in parts]
+            for plane, part in zip(planes, parts, strict=True):
+                plane[box] = part
+        return Block(*planes)
+
+    @cached_property
+    def _paths(self) -> list[list[_Path]]:
+        return [
+            [
+                _Path(as_grid(k), noise.kernel)
+                for k, noise in zip(one.kernels, self.noise, strict=True)
+            ]
+            for one in (self.filter, self.flux_filter)
+            if one is not None
+        ]
+
+    @cached_property
+    def _margin(self) -> tuple[int, ...]:
+        halos = [halo(path.kernel) for paths in self._paths for path in paths]
+        return tuple(np.max(halos, axis=0) + max(len(one.kernel) for one in self.noise))
+
+    def _operand(self, index: int, box: Box) -> _Operand:
+        image, noise = self.images[index], self.noise[index]
+        with self._reading:
+            pixels = image.read(box)
+        light = pixels.data.astype(self.dtype)
+        bad = pixels.bad
+        if pixels.variance is not None:
+            bad = bad | (pixels.variance == np.inf)
+        if bad.any():
+            light[bad] = np.nan
+        variance = noise.variance(light, pixels.variance, box, self.variance_dtype)
+        # Both get the same pedestal, which cancels. It keeps the range of values small enough for
+        # a convolution in single precision.
+        pedestal, level = 100 * self.white_noise, self.noise[1].level
+        if index == 0:
+            light -= self.sky.on(box, self.dtype) + float(self.scale.value * level - pedestal)
+        else:
+            # The scale varies for the sources, and not for the sky.
+            scale = self.scale.on(box, self.dtype)
+            light -= level
+            light *= scale
+            light += float(pedestal)
+            variance = variance * np.square(scale, dtype=self.variance_dtype)
+        uncertainty = []
+        if not all(changes_nothing(paths[index].kernel) for paths in self._paths):
+            sigma = np.sqrt(self.sky_variances[index] * np.square(noise.kernel).sum())
+            uncertainty = uncertain_pixels(light, box, image.shape, sigma, self.fwhms[index])
+        return _Operand(light, variance, uncertainty)
+
+    def _apply(
+        self,
+        paths: Sequence[_Path],
+        operands: Sequence[_Operand],
+        outer: Box,
+        box: Box,
+        *,
+        is_flux: bool = False,
+    ) -> tuple[FloatArray, FloatArray, BoolArray | None]:
+        """Return a filter's output, its variance, and the pixels that lost too much weight."""
+        dtype, region = self.variance_dtype, box.within(outer)
+        # One more pixel, for the gradient.
+        wider = region.grown((1, 1)).clipped(outer.shape) if is_flux else region
+        where: dict[str, Any] = {'origin': outer.origin, 'threads': 1}
+        limit = None if is_flux else self.max_lost_weight
+        variance, parts = np.zeros(box.shape, dtype), []
+        for path, (light, own, uncertainty) in zip(paths, operands, strict=True):
+            parts.append(convolve(light, path.kernel, region=wider, max_lost_weight=limit, **where))
+            if np.ndim(own):
+                own = convolve(own, path.square.profile, region=region, **where).data
+            variance += own * path.square.gain(box, dtype)
+            if uncertainty and not changes_nothing(path.kernel):
+                variance += spread(uncertainty, path.reach, box, dtype) ** 2
+        (first, lost, _), (second, also_lost, _) = parts
+        inner = region.within(wider)
+        if is_flux and self.astrometric_scatter and min(second.shape) > 1:
+            for slope in np.gradient(second):
+                variance += (
+                    np.nan_to_num(self.astrometric_scatter * slope[inner].astype(dtype)) ** 2
+                )
+        first -= second
+        return first[inner], variance, None if lost is None else lost | also_lost

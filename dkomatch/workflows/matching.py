@@ -106,10 +106,11 @@ class Match:
             return self.psfs.stars
         return self.catalogs[0]['position'][~self.catalogs[0]['spike']]
 
-    def record(self, index: int) -> Cards:
-        """Return the cards that say what was done to a frame."""
+    def record(self, index: int, shift: FloatArray | None = None) -> Cards:
+        """Return the cards that say what was done to a frame, by default by its own kernel."""
         plan, names = self.plans[index], [frame.name for frame in self.frames]
-        shift, history = self.matcher.shifts_[index], [plan.describe()] if plan else []
+        shift = self.matcher.shifts_[index] if shift is None else shift
+        history = [plan.describe()] if plan else []
         return match_cards(self.matcher, self.check, f'KERNEL{index + 1}', shift, names, history)
 
 

@@ -1,20 +1,20 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.stats import sigma_clip
 
 from dkomatch import align_images, subtract_files
-from dkomatch.io.containers import as_image
-from dkomatch.sources.background import sky_noise
 
 
 def test_resampled_decam_frames_are_whitened_to_their_variance(real_data, tmp_path):
     paths = [real_data / 'images' / f'decam_i_{night}.fits' for night in ('04c', '04e')]
     result = subtract_files(*paths, tmp_path / 'net.fits', method='convex', whiten=True)
     with fits.open(tmp_path / 'net.fits') as hdus:
-        noise = sky_noise(as_image(hdus[0].data / np.sqrt(hdus['UNCERT'].data), 'net').sample())
+        chi = sigma_clip(np.ma.masked_invalid(hdus[0].data / np.sqrt(hdus['UNCERT'].data)), 4)
     assert result.scale == pytest.approx(1, abs=0.05)
-    assert noise.variance == pytest.approx(1, abs=0.05)
-    assert noise.neighbour_correlation < 0.05
+    assert chi.var() == pytest.approx(1, abs=0.05)
+    assert abs(np.mean(chi[1:] * chi[:-1])) < 0.05
+    assert abs(np.mean(chi[:, 1:] * chi[:, :-1])) < 0.05
 
 
 def test_a_rotated_crop_of_a_real_frame_is_put_back(real_data):

@@ -8,10 +8,8 @@ from scipy.ndimage import gaussian_filter
 
 from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_files
 from dkomatch.core.stamps import resize
-from dkomatch.io.containers import as_image
 from dkomatch.psf.field import FunctionField
 from dkomatch.psf.model import PSF
-from dkomatch.sources.background import sky_noise
 from dkomatch.workflows.methods import make_matcher
 from tests.workflows.scenes import (
     COVARIANCES,
@@ -176,17 +174,3 @@ def test_outputs_that_would_lose_or_mislead_are_refused(tmp_path, pair, matcher)
         subtract_files(*pair, pair[1], kernels=matcher, overwrite=True)
     with pytest.raises(ValueError, match=r'must not end in \.gz'):
         subtract_files(*pair, tmp_path / 'net.fits.gz', kernels=matcher)
-
-
-@pytest.mark.parametrize('scene', ['stars', 'gradient', 'padding', 'whole counts'])
-def test_the_noise_of_the_sky_is_found(scene):
-    image = noise(3, 0, SHAPE)
-    image, variance = {
-        'stars': (LINE, 9),
-        'gradient': (image + 2 * np.arange(SHAPE[1]), 9),
-        'padding': (np.pad(image, [(0, 0), (0, 2 * SHAPE[1])]), 9),
-        'whole counts': (np.random.default_rng(0).poisson(1, SHAPE), 1),
-    }[scene]
-    assert sky_noise(as_image(image, 'image').sample()).variance == pytest.approx(
-        variance, rel=0.05
-    )
