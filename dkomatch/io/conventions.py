@@ -147,7 +147,7 @@ CONVENTIONS = (
         'The ACS flags in stginga, and the final_bits of DrizzlePac',
         marks={'INSTRUME': 'ACS'},
         names={Role.ANCILLARY: 'CTX WCSDVARR D2IMARR'},
-        # Stable hot and warm pixels, which the dark corrects.
+        # Stable hot and warm pixels, which the dark corrects. DrizzlePac also keeps saturated ones.
         bad_bits=~(16 | 64),
     ),
     Convention(

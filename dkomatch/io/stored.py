@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.box import Box
-from dkomatch.image.image import as_float
+from dkomatch.image.image import as_float, float_type
 from dkomatch.io.cards import Cards
 from dkomatch.io.conventions import Role
 from dkomatch.io.disk import CHUNK_BYTES, DiskArray, OpenFile
@@ -50,7 +50,9 @@ class StoredHDU:
         """The highest value that an integer type can hold; infinite for floats."""
         if self.raw.dtype.kind == 'f' or self.scale <= 0 or self.softening:
             return math.inf
-        return np.iinfo(self.raw.dtype.str).max * self.scale + self.zero
+        # Rounded as the pixels are, so that the highest of them reaches it.
+        level = np.iinfo(self.raw.dtype.str).max * self.scale + self.zero
+        return float(float_type(self.raw.dtype).type(level))
 
     def values(self, planes: slice, box: Box) -> FloatArray:
         """Return physical values, with NaN for BLANK."""

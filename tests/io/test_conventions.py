@@ -197,6 +197,13 @@ def test_an_integer_type_saturates(tmp_path, dtype, level):
     assert read(save(tmp_path / 'a.fits', data=IMAGE.astype(dtype))).image().saturation == level
 
 
+def test_scaled_integers_reach_their_saturation_level(tmp_path):
+    path = save(tmp_path / 'a.fits', data=np.full(SHAPE, 32767, 'i2'))
+    fits.setval(path, 'BSCALE', value=0.1, do_not_scale_image_data=True)
+    image = read(path).image()
+    assert float(image.corner.data[0, 0]) == image.saturation == pytest.approx(3276.7)
+
+
 def test_the_gain_in_electrons_goes_before_a_setting():
     assert as_image(fits.ImageHDU(IMAGE, header({'GAIN': 180, 'EGAIN': 0.5})), 'a').gain == 0.5
 
