@@ -6,8 +6,7 @@ noise nor a source. A source is the connected patch above a third of its peak, w
 or a defocused ring in one piece at any size.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import chain, islice, pairwise, product
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,7 +33,8 @@ SOURCE = np.dtype(
         ('position', float, 2),  # 0-based (x, y)
         ('covariance', float, (2, 2)),  # of the smoothed source
         ('flux', float),  # of the Gaussian that fits best
-        ('snr', float),  # of the smoothed peak
+        ('height', float),  # of the smoothed peak above the sky
+        ('snr', float),  # of that height
         ('confusion', float),  # the structure of the background around it, over its height
         ('sky', float),
         ('peak', float),  # the highest pixel, sky included
@@ -50,39 +50,24 @@ def detect(
     images: Sequence[Image], grid: tuple[int, int] = (1, 1), *, whole: bool = False
 ) -> list[Sources]:
     """
-    Return each image's sources, brightest first.
+    Return the brightest sources of images that are on one pixel grid, brightest first.
 
-    A large frame is sampled in rounds of tiles, the same in every image, until it has shown
-    enough sources. The brightest 1200 or so of a round are measured.
-
-    Parameters
-    ----------
-    images : sequence of Image
-        Images on one pixel grid.
-    grid : (int, int)
-        The ``(nx, ny)`` cells that each need sources.
-    whole : bool
-        Search all of each image, as far as `all_tiles` goes, for its brightest sources.
+    A large frame is sampled in 3 x 3 tiles, or in more where those show few sources or ``grid``
+    has more ``(nx, ny)`` cells. With ``whole``, all of each image is searched, up to 64 Mpx.
     """
-    if whole and len(images) > 1:
-        return [detect([image], whole=True)[0] for image in images]
-    found: list[list[Sources]] = [[] for _ in images]
-    enough = max(300, 40 * grid[0] * grid[1])
-    shape = common_shape(images)
-    rounds = [all_tiles(shape)] if whole else islice(tile_rounds(shape, grid), 16)
-    for count, tiles in enumerate(rounds, start=1):
-        limit = max((4000 if whole else 1200) // len(tiles), 40)
-        for image, parts in zip(images, found, strict=True):
-            parts.extend(detect_in(image, tile, limit) for tile in tiles)
-        bright = min(
-            sum(np.sum((part['snr'] > BRIGHT_SNR) & ~part['spike']) for part in parts)
-            for parts in found
-        )
-        # The demand falls with every round, so that a sparse frame is not read to its end.
-        if bright * count**2 >= enough:
+    if whole:
+        return [_detect_in_tiles(image, tiles(image.shape, (8, 8), 1024), 4000) for image in images]
+    shape, cells = common_shape(images), grid[0] * grid[1]
+    for count in (3, 6, 11):
+        boxes = tiles(shape, (max(count, grid[0]), max(count, grid[1])), 400)
+        catalogs = [_detect_in_tiles(image, boxes, 1200) for image in images]
+        bright = min(np.sum((one['snr'] > BRIGHT_SNR) & ~one['spike']) for one in catalogs)
+        # The demand falls as the cost rises, so that a sparse frame is not always read to its end.
+        if bright * count >= max(300, 100 * cells) or len(boxes) == len(
+            tiles(shape, (11, 11), 400)
+        ):
             break
-    catalogs = [np.concatenate(parts) for parts in found]
-    return [sources[np.argsort(-sources['flux'])] for sources in catalogs]
+    return catalogs
 
 
 def common_shape(images: Sequence[Image]) -> Shape:
@@ -90,35 +75,19 @@ def common_shape(images: Sequence[Image]) -> Shape:
     return tuple(np.min([image.shape for image in images], axis=0).tolist())
 
 
-def tile_rounds(
-    shape: Shape, grid: tuple[int, int] = (1, 1), side: int = 400
-) -> Iterator[list[Box]]:
-    """
-    Tile a frame in rounds, each of them spread over all of it.
-
-    Parameters
-    ----------
-    shape : (int, int)
-        The frame's ``(ny, nx)``.
-    grid : (int, int)
-        A round has about 3 x 3 tiles, and at least these ``(nx, ny)`` if the frame holds so many.
-    side : int
-        The largest side of a tile, in pixels.
-    """
+def tiles(shape: Shape, most: tuple[int, int], side: int) -> list[Box]:
+    """Cut a frame into tiles of up to ``side`` px; return at most ``(nx, ny)``, evenly spread."""
     axes = []
-    for size, cells in zip(shape, grid[::-1], strict=True):
+    for size, wanted in zip(shape, most[::-1], strict=True):
         count = -(-size // side)
-        spans = [slice(*ends) for ends in pairwise(size * n // count for n in range(count + 1))]
-        stride = max(min(round(count / 3), count // cells), 1)
-        starts = sorted(range(stride), key=lambda start: abs(start - (stride - 1) / 2))
-        axes.append([spans[start::stride] for start in starts])
-    for rows, columns in product(*axes):
-        yield [Box(*spans) for spans in product(rows, columns)]
+        chosen = sorted({int((n + 0.5) * count / wanted) for n in range(wanted)})
+        axes.append([slice(size * n // count, size * (n + 1) // count) for n in chosen])
+    return [Box(rows, columns) for rows in axes[0] for columns in axes[1]]
 
 
-def all_tiles(shape: Shape) -> list[Box]:
-    """Return tiles that cover a frame, or an even sample of 64 Mpx of a larger one."""
-    return list(islice(chain.from_iterable(tile_rounds(shape, side=1024)), 64))
+def _detect_in_tiles(image: Image, boxes: list[Box], limit: int) -> Sources:
+    sources = np.concatenate([detect_in(image, box, max(limit // len(boxes), 40)) for box in boxes])
+    return sources[np.argsort(-sources['flux'])]
 
 
 def read_boxes(image: Image, boxes: Sequence[Box]) -> list[FloatArray]:
@@ -126,9 +95,7 @@ def read_boxes(image: Image, boxes: Sequence[Box]) -> list[FloatArray]:
     cutouts = image.cutouts(boxes)
     for values in cutouts:
         zero = values == 0
-        if not zero.any():
-            continue
-        rest = values[np.isfinite(values) & ~zero]
+        rest = values[np.isfinite(values) & ~zero] if zero.any() else np.empty(0)
         # The zeros of a photon-counting image lie between its other pixels.
         if np.count_nonzero(zero[:, 1:] != zero[:, :-1]) < rest.size / 2:
             rest = rest[:: rest.size // 10000 + 1]
@@ -148,17 +115,9 @@ def row_medians(values: FloatArray) -> FloatArray:
 
 def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> Sources:
     """
-    Return the sources whose centers lie in a tile.
+    Return the sources whose centers lie in a tile, and whose smoothed peaks pass ``threshold`` σ.
 
-    Parameters
-    ----------
-    image : Image
-    tile : Box
-        The pixels to search. A margin around them is read too.
-    limit : int
-        The most sources to measure, highest peaks first. As many spikes come on top of that.
-    threshold : float
-        The least signal-to-noise ratio of a smoothed peak.
+    The ``limit`` highest are measured, and as many spikes.
     """
     # The border of NaN stands for all that lies beyond the region.
     region = tile.grown((48, 48)).clipped(image.shape).grown((1, 1))
@@ -169,8 +128,7 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
         return np.empty(0, SOURCE)
     # Single precision then serves any unit and any sky level.
     zero = np.nan_to_num(row_medians(pixels[1::5, 1::5].ravel()), nan=low)
-    raw = np.subtract(pixels, zero, out=np.empty(pixels.shape, np.float32), casting='same_kind')
-    raw /= high - low
+    raw = ((pixels - zero) / (high - low)).astype(np.float32)
     smooth = _smooth(raw)
 
     peaks, noise = _local_maxima(smooth, _noise_map(raw, smooth), threshold)
@@ -190,6 +148,7 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
 
     _measure(sources, smooth, smooth[peaks[rows, 1], peaks[rows, 0]], noise[rows])
     sources['flux'] *= high - low
+    sources['height'] *= high - low
     sources['sky'] = zero + sources['sky'] * (high - low)
     sources['position'] += region.origin
     inside = sources['position'] + 0.5 - tile.origin
@@ -227,9 +186,7 @@ def _noise_map(raw: FloatArray, smooth: FloatArray, cell: int = 20) -> FloatArra
         # A patch that was filled with one value must not make its surroundings look quiet.
         floor = max(floor, float(np.median(noise[noise > floor])) / 2)
     y, x = (np.arange(n // 3 + 1) for n in smooth.shape)
-    return np.fmax(noise, floor)[
-        np.ix_((y // height).clip(0, ny - 1), (x // width).clip(0, nx - 1))
-    ]
+    return np.fmax(noise, floor)[(y // height).clip(0, ny - 1)][:, (x // width).clip(0, nx - 1)]
 
 
 def _sample(values: FloatArray, centers: Indices, dx: Any, dy: Any) -> FloatArray:
@@ -291,8 +248,8 @@ def _fit_ring(
     )
     ring = ring - x_slope[:, np.newaxis] * dx - y_slope[:, np.newaxis] * dy
     level = row_medians(ring)
-    # A curved background, such as a galaxy's disk, adds a second harmonic, which is no structure.
     ring -= level[:, np.newaxis]
+    # A curved background, such as a galaxy's disk, adds a second harmonic, which is no structure.
     saddle = np.cos(4 * np.pi * np.subtract.outer(np.arange(24), np.arange(24)) / 24) / 12
     residuals = np.abs([ring, ring - np.nan_to_num(ring) @ saddle])
     scatter = SIGMA_PER_MAD * row_medians(residuals).min(axis=0)
@@ -340,14 +297,13 @@ def _outline(
         light = values - _draw_planes(cut[rows], axis)
         labels, _ = ndimage.label(light > 0, in_plane)
         inside = (labels == labels[:, half, half, np.newaxis, np.newaxis]) & (labels > 0)
-        light = np.where(inside, light, 0)
         top = np.where(inside, values, -np.inf).reshape(len(rows), -1).argmax(axis=1)
         is_top = top == len(axis) ** 2 // 2
         is_cut = inside[:, [0, -1]].any(axis=(1, 2)) | inside[..., [0, -1]].any(axis=(1, 2))
         done = is_top & ~is_cut
         these, inside, rows = rows[done], inside[done], rows[is_top & is_cut]
 
-        _, center, covariance = _moments(light[done], axis)
+        _, center, covariance = _moments(np.where(inside, light[done], 0), axis)
         sources['position'][these] = peaks[these] + center
         # The top two thirds of a Gaussian have 1 / 3.2 of its variance.
         sources['covariance'][these] = 3.2 * covariance + 0.1 * np.eye(2)
@@ -372,7 +328,7 @@ def _measure(sources: Sources, smooth: FloatArray, top: FloatArray, noise: Float
     sigmas = np.sqrt(np.diagonal(sources['covariance'], 0, 1, 2)).clip(SMOOTHING)
     plane, scatter = _fit_ring(smooth, centers, 5 * sigmas)
     sources['sky'] = sky = plane[:, 0]
-    sources['snr'] = (top - sky) / noise
+    sources['height'], sources['snr'] = top - sky, (top - sky) / noise
     sources['confusion'] = np.sqrt((scatter**2 - 2 * noise**2).clip(0)) / np.fmax(top - sky, noise)
 
     halves = np.ceil(1.4 ** np.ceil(np.log(3.5 * sigmas.max(axis=1)) / np.log(1.4))).astype(int)
@@ -397,18 +353,7 @@ def _measure(sources: Sources, smooth: FloatArray, top: FloatArray, noise: Float
 
 
 def squared_radius(covariance: FloatArray, centers: FloatArray, axis: Any) -> FloatArray:
-    """
-    Return, for each center, a square stamp of squared distances from it in units of σ.
-
-    Parameters
-    ----------
-    covariance : ndarray
-        Of shape ``(2, 2)`` or ``(n, 2, 2)``, in ``(x, y)`` order and px².
-    centers : ndarray
-        The ``(x, y)`` of ``n`` centers.
-    axis : ndarray
-        The coordinates of the stamp's columns, which are also those of its rows.
-    """
+    """Return squared distances, in σ, from each ``(x, y)`` on the grid ``axis`` x ``axis``."""
     x, y = (axis - centers.T[..., np.newaxis]).astype(np.float32)
     x, y = x[:, np.newaxis], y[..., np.newaxis]
     xx, xy, _, yy = np.linalg.inv(covariance).astype(np.float32).reshape(-1, 4).T[..., None, None]

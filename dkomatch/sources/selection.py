@@ -16,15 +16,8 @@ from dkomatch.core.moments import FWHM_PER_SIGMA
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-from dkomatch.sources.detection import (
-    BRIGHT_SNR,
-    SMOOTHING,
-    Indices,
-    Sources,
-    all_tiles,
-    common_shape,
-    detect_in,
-)
+from dkomatch.sources import detection
+from dkomatch.sources.detection import BRIGHT_SNR, SMOOTHING, Indices, Sources, detect_in
 
 #: Fewer sources than this may share a shape by chance.
 FEW_STARS = 5
@@ -37,18 +30,9 @@ _LINEAR_FRACTION = 0.9
 _SHAPE_SCATTER = (0.012, 0.035)
 
 
-class Selection(NamedTuple):
-    """The stars of several images."""
-
-    #: For each image, the same stars in the same order.
-    stars: list[Sources]
-    #: The number of sources that were left out, for each reason.
-    rejected: Counter[str]
-
-
 def point_sources(images: Sequence[Image], catalogs: Sequence[Sources]) -> list[Sources]:
     """Return the unsaturated point sources that all images show, row for row, brightest first."""
-    return select_stars(images, catalogs, isolated=False).stars
+    return select_stars(images, catalogs, isolated=False)[0]
 
 
 def is_point_source(image: Image, sources: Sources) -> BoolArray:
@@ -58,32 +42,27 @@ def is_point_source(image: Image, sources: Sources) -> BoolArray:
 
 def select_stars(
     images: Sequence[Image], catalogs: Sequence[Sources], *, isolated: bool = True
-) -> Selection:
+) -> tuple[list[Sources], Counter[str]]:
     """
-    Return the sources that are good stars in every image.
+    Return each image's catalog of the stars that are good in all, and the count of the rest.
 
-    Parameters
-    ----------
-    images, catalogs : sequence
-        Images on one pixel grid, and the sources of each.
-    isolated : bool
-        Leave out the stars near an edge or a neighbor, unless the others are few.
+    With ``isolated``, those near an edge or a neighbor are left out, unless the others are few.
     """
     rows = np.array([_partners(catalogs[0], sources) for sources in catalogs])
     shared = rows[:, (rows >= 0).all(axis=0)]
     reasons = _classify(images, catalogs, shared, isolated)
     rejected = Counter(reasons[reasons != ''])
     for index, sources in enumerate(catalogs):
-        rest = np.delete(sources, shared[0] if index == 0 else rows[index][rows[index] >= 0])
+        rest = np.delete(sources, shared[0] if index == 0 else rows[index, rows[index] >= 0])
         tests = [rest['snr'] < BRIGHT_SNR, rest['spike']]
         rejected.update(np.select(tests, ['faint', 'cosmic ray'], 'not in every image').tolist())
     stars = [one[index[reasons == '']] for one, index in zip(catalogs, shared, strict=True)]
-    return Selection(stars, rejected)
+    return stars, rejected
 
 
 def select_given(
     images: Sequence[Image], catalogs: Sequence[Sources], positions: FloatArray
-) -> Selection:
+) -> tuple[list[Sources], Counter[str]]:
     """Return the sources within 3 px of the given ``(x, y)``, but for the saturated ones."""
     found = []
     for image, sources in zip(images, catalogs, strict=True):
@@ -99,23 +78,18 @@ def select_given(
     saturated = np.any(list(map(_is_saturated, images, catalogs, stars)), axis=0)
     order = np.argsort(-stars[0]['flux'])
     rejected = Counter({'not found': int((~is_found).sum()), 'saturated': int(saturated.sum())})
-    return Selection([one[order[~saturated[order]]] for one in stars], +rejected)
+    return [one[order[~saturated[order]]] for one in stars], +rejected
 
 
 def saturation_level(image: Image, sources: Sources | None = None) -> float:
     """
     Return the pixel value from which an image is saturated, or infinity.
 
-    It is the stated level, or that of a plateau on which the brightest sources end.
-
-    Parameters
-    ----------
-    image : Image
-    sources : Sources, optional
-        Its catalog. By default, that of the tiles with the highest pixels.
+    It is the stated level, or that of a plateau on which the brightest ``sources`` end. By default
+    those are sought around the highest pixels.
     """
     if sources is None:
-        tiles = all_tiles(image.shape)
+        tiles = detection.tiles(image.shape, (8, 8), 1024)
         tiles.sort(key=lambda tile: np.nan_to_num(np.fmax.reduce(image.read(tile).data, None)))
         sources = np.concatenate([detect_in(image, tile, 100) for tile in tiles[-2:]])
     sources = sources[~sources['spike'] & (sources['snr'] >= BRIGHT_SNR)]
@@ -155,14 +129,27 @@ def shape_vectors(covariances: FloatArray) -> FloatArray:
     return np.stack([xx + yy, xx - yy, 2 * xy], axis=-1) / 4
 
 
-def field_terms(positions: FloatArray, shape: Shape, count: float) -> FloatArray:
-    """Return, for each position, the terms of a polynomial that ``count`` stars can fix."""
+def effective_count(weights: FloatArray) -> float:
+    """Return the number of equal weights that are worth as much as these."""
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def field_trend(
+    positions: FloatArray, shape: Shape, weights: FloatArray, count: float | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """
+    Return the terms of a polynomial over a frame at each position, and their `regression`.
+
+    Its order is what ``count`` stars can fix, by default the `effective_count`.
+    """
+    count = effective_count(weights) if count is None else count
     x, y = (2 * positions / shape[::-1] - 1).T
-    terms = np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
-    return terms[:, : 1 if count < 6 else 3 if count < 36 else 6]
+    terms = np.column_stack([x**0, x, y, x * x, x * y, y * y])
+    terms = terms[:, : 1 if count < 6 else 3 if count < 36 else 6]
+    return terms, regression(terms, weights, 1e-3)
 
 
-def regression(terms: FloatArray, weights: FloatArray, ridge: float = 1e-3) -> FloatArray:
+def regression(terms: FloatArray, weights: FloatArray, ridge: float) -> FloatArray:
     """Return the matrix from values to coefficients; ``ridge`` damps all but the constant."""
     weighted = terms.T * weights / weights.sum()
     penalty = ridge * np.diag(np.arange(terms.shape[1]) > 0)
@@ -192,7 +179,7 @@ def _classify(
 ) -> NDArray[Any]:
     """Return the first reason against each source, or ''. ``rows[i]`` indexes ``catalogs[i]``."""
     sources = np.array([catalog[index] for catalog, index in zip(catalogs, rows, strict=True)])
-    reasons, shape = np.full(rows.shape[1], '', dtype=object), common_shape(images)
+    reasons, shape = np.full(rows.shape[1], '', dtype=object), detection.common_shape(images)
 
     def reject(reason: str, where: Any) -> None:
         reasons[(reasons == '') & np.atleast_2d(where).any(axis=0)] = reason
@@ -214,9 +201,13 @@ def _classify(
         edge = _near_edge(sources['position'], covariances[:, np.newaxis], shape, 1.5).any(axis=0)
         blend = np.any(list(map(_has_neighbor, catalogs, rows, covariances)), axis=0)
         for reason, where in (('edge', edge), ('blend', blend)):
-            if np.count_nonzero(stellar & (reasons == '') & ~where) >= FEW_STARS:
+            if np.count_nonzero(stellar & (reasons == '') & ~where) >= 2 * FEW_STARS:
                 reject(reason, where)
     reject('galaxy or blend', ~stellar)
+    # In units of σ, an offset between the images is about as noisy as a shape.
+    sigma = np.mean(np.linalg.det(covariances + SMOOTHING**2 * np.eye(2)) ** 0.25)
+    moves = (sources['position'] - sources['position'].mean(axis=0)) / sigma
+    reject('moved', ~_grow(sources, moves, reasons == '', stellar, shape).stellar)
     # A source that is over 20 px wide is a nebula, unless others are just like it.
     widths = FWHM_PER_SIGMA * np.linalg.det(covariances) ** 0.25
     reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)
@@ -315,9 +306,9 @@ def _grow(
     for _ in range(10):
         members = stellar & candidates
         count = int(members.sum())
-        terms = field_terms(sources['position'][0], shape, count)
-        weights = 1 / (np.square(noise[:, members]).mean(axis=0) + _SHAPE_SCATTER[0] ** 2)
-        residuals = vectors - terms @ (regression(terms[members], weights) @ vectors[:, members])
+        weights = members / (np.square(noise).mean(axis=0) + _SHAPE_SCATTER[0] ** 2)
+        terms, solver = field_trend(sources['position'][0], shape, weights, count)
+        residuals = vectors - terms @ (solver @ vectors)
         distance = np.linalg.norm(residuals, axis=2)
         # The median squared length of a normal vector of three components is 2.37 σ².
         variances = distance[:, members] ** 2 / 2.37 * count / max(count - terms.shape[1], 1)

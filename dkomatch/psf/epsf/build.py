@@ -13,7 +13,7 @@ from dkomatch.image.image import Image
 from dkomatch.io.containers import as_cube, as_image, is_cube
 from dkomatch.io.star_list import star_positions
 from dkomatch.psf.epsf.cube import CubeStars
-from dkomatch.psf.epsf.sample import EPSF, EPSFField, check_size, collect_stars
+from dkomatch.psf.epsf.sample import EPSF, EPSFField, collect_stars
 from dkomatch.sources.crossmatch import MAX_OFFSET, catalog_offset
 from dkomatch.sources.detection import common_shape, detect
 
@@ -190,7 +190,6 @@ def _build(
     images: Sequence[Image], size: int | None, stars: Any, grid: tuple[int, int] | None
 ) -> tuple[Any, ...]:
     """Build the PSFs of registered images, and warn of the doubts about them."""
-    check_size(size, common_shape(images))
     positions = None if stars is None else star_positions(stars, images[0])
     cells = grid or (1, 1)
     catalogs = detect(images, cells)

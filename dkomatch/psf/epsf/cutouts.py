@@ -11,14 +11,9 @@ from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
 from dkomatch.psf.epsf.moffat import Moffat, fit_moffat
-from dkomatch.sources.detection import (
-    SIGMA_PER_MAD,
-    Sources,
-    read_boxes,
-    row_medians,
-    squared_radius,
-)
-from dkomatch.sources.selection import field_terms, regression, typical_covariance
+from dkomatch.sources import detection
+from dkomatch.sources.detection import SIGMA_PER_MAD, Sources, row_medians, squared_radius
+from dkomatch.sources.selection import field_trend, typical_covariance
 
 #: The radius of a star's core, in σ.
 CORE_RADIUS = 3.5
@@ -36,30 +31,18 @@ def shift(stamps: FloatArray, offsets: FloatArray, order: int = 5) -> FloatArray
     return np.take(taps[:, 1], lag, axis=1) @ stamps @ np.take(taps[:, 0], lag.T, axis=1)
 
 
-def effective_count(weights: FloatArray) -> float:
-    """Return the number of equal weights that are worth as much as these."""
-    return float(weights.sum() ** 2 / np.square(weights).sum())
-
-
 class Cutouts:
     """
     The stars of one image, each at unit flux, with the model that they share.
 
     The model is a Moffat profile, which can be drawn exactly at any offset, plus the mean of what
     the stars leave of it. Only that small rest is interpolated, so undersampled stars do not ring.
-
-    Parameters
-    ----------
-    image : Image
-    stars : Sources
-    half : int
-        A cutout has ``2 * half + 1`` pixels a side.
-    reasons : ndarray of str
-        Why each star is left out, or ''. The images share it, and it is changed in place.
+    A cutout has ``2 * half + 1`` pixels a side. ``reasons`` says why each star is left out, or is
+    ''; the images share it, and change it in place.
     """
 
     def __init__(self, image: Image, stars: Sources, half: int, reasons: Any) -> None:
-        self.image, self.reasons = image, reasons
+        self.image, self.stars, self.reasons = image, stars, reasons
         self.covariance = typical_covariance(stars)
         self.centers = np.round(stars['position'])
         self.offsets = stars['position'] - self.centers
@@ -70,20 +53,18 @@ class Cutouts:
         self.radius = np.sqrt(squared_radius(wide_enough, np.zeros((1, 2)), self.axis)[0])
         self.core = self.radius < CORE_RADIUS
 
-        raw = np.stack(read_boxes(image, [Box.around(x, y, half) for x, y in self.centers]))
+        boxes = [Box.around(x, y, half) for x, y in self.centers]
+        raw = np.stack(detection.read_boxes(image, boxes))
         self.valid = np.isfinite(raw)
-        self.data = np.where(self.valid, (raw.T - stars['sky']).T, 0) / _per_star(self.fluxes)
-        self.data = self.data.astype(np.float32)
+        raw = (raw - _per_star(stars['sky'])) / _per_star(self.fluxes)
+        self.data = np.nan_to_num(raw).astype(np.float32)
         #: False on bad pixels, and on those that belong to something else.
         self.good = self.valid.copy()
         self.profile = Moffat.like_gaussian(self.covariance)
         self.model = self._draw(self.offsets)
         # Where most pixels hold no photon, their median deviation is 0. Half the noise of the
         # detection, which is 0.27 of a pixel's, is then the least.
-        self._heights = _heights(stars)
-        self._least_noise = (
-            self._heights / self.fluxes * np.maximum(0.5 / 0.27 / stars['snr'], 1e-4)
-        )
+        self._least_noise = stars['height'] / self.fluxes * (0.5 / 0.27 / stars['snr']).clip(1e-4)
         #: The noise of a pixel in each cutout, and the white noise that is as large in wide sums.
         self.noise = self.wide_noise = np.zeros(len(stars))
         #: A star's photons add this over its flux to its squared relative error.
@@ -189,11 +170,11 @@ class Cutouts:
     def _subtract_neighbors(self, catalog: Sources) -> None:
         """Subtract the profile at each neighbor's height, since no mask covers all their wings."""
         others = catalog[~catalog['spike']]
-        offsets = others['position'] - self.centers[:, np.newaxis]
-        is_other = np.linalg.norm(offsets - self.offsets[:, np.newaxis], axis=2) > 2
-        heights = _heights(others) / self._heights[:, np.newaxis]
-        for star, near in enumerate(is_other & (np.abs(offsets).max(axis=2) < 1.2 * self.axis[-1])):
-            self.data[star] -= np.tensordot(heights[star, near], self._draw(offsets[star, near]), 1)
+        for data, star, center in zip(self.data, self.stars, self.centers, strict=True):
+            distance = np.abs(others['position'] - star['position']).max(axis=1)
+            near = others[(distance > 2) & (distance < 1.2 * self.axis[-1])]
+            heights = near['height'] / star['height']
+            data -= np.tensordot(heights, self._draw(near['position'] - center), 1)
 
     def _fit_model(self, *, robust: bool) -> FloatArray:
         """Add to the profile what the stars agree on, and return each one's leverage on that."""
@@ -211,8 +192,7 @@ class Cutouts:
             common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
         fitted = np.repeat(common[np.newaxis], len(rest), axis=0)
         if not (self._is_few or robust):
-            terms = field_terms(self.positions, self.image.shape, effective_count(weights))
-            solver = regression(terms, weights)
+            terms, solver = field_trend(self.positions, self.image.shape, weights)
             fitted[:, self.core] = terms @ (solver @ rest[:, self.core])
             leverage = np.sum(terms * solver.T, axis=1)
         self.model = smooth + shift(fitted, self.offsets)
@@ -270,11 +250,6 @@ class Cutouts:
         smooth = np.sum(residual[:, 1:, 1:] * (residual[:, :-1, 1:] + residual[:, 1:, :-1]), (1, 2))
         smooth = np.minimum(smooth / (2 * power * visible**2), misfit)
         self.scatter = float(np.sqrt(np.median(smooth[kept]).clip(0)))
-
-
-def _heights(sources: Sources) -> FloatArray:
-    """Return the peak of each smoothed source above its sky."""
-    return sources['flux'] / (2 * np.pi * np.sqrt(np.linalg.det(sources['covariance'])))
 
 
 def _per_star(values: FloatArray) -> FloatArray:

@@ -47,32 +47,15 @@ class Moffat(NamedTuple):
         return np.vstack([value / amplitude, by_shape, by_beta])
 
 
-class MoffatFit(NamedTuple):
-    """The result of `fit_moffat`."""
-
-    profile: Moffat
-    #: Of the profile's parameters, from the scatter about the fit.
-    covariance: FloatArray
-    #: The fitted background at each point.
-    background: FloatArray
-
-
 def fit_moffat(
-    start: Moffat, points: FloatArray, values: FloatArray, variance: FloatArray, *, curved: bool
-) -> MoffatFit:
+    start: Moffat, points: FloatArray, values: FloatArray, variance: FloatArray, curved: bool
+) -> tuple[Moffat, FloatArray, FloatArray]:
     """
-    Fit a Moffat profile on a free background, with little weight on outliers.
+    Fit a profile on a pedestal, or with ``curved`` a quadratic sky, with little weight on outliers.
 
-    Parameters
-    ----------
-    start : Moffat
-        The first guess. The fit stays within 1 σ of its center and a factor 2 of its width.
-    points : ndarray
-        The ``x`` and ``y`` of the values, of shape ``(2, n)``, in pixels.
-    values, variance : ndarray
-        Of shape ``(n,)``. An infinite variance leaves a point out.
-    curved : bool
-        Whether the background is a quadratic surface, or else a pedestal.
+    ``points`` holds the ``x`` and the ``y`` of the values. The fit stays within 1 σ of the center
+    of ``start``, and a factor 2 of its width. It returns the profile, the covariance of its
+    parameters from the scatter about it, and the sky at each point.
     """
     x, y = points
     u, v = points / np.abs(points).max()
@@ -109,4 +92,4 @@ def fit_moffat(
         if change < 1e-4:
             break
     influence = inverse[:7] @ (weighted * residual)
-    return MoffatFit(Moffat(*params[:7].tolist()), influence @ influence.T, params[7:] @ sky)
+    return Moffat(*params[:7].tolist()), influence @ influence.T, params[7:] @ sky

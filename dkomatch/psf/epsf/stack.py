@@ -5,80 +5,60 @@ The core is their weighted mean. The wings follow a Moffat profile, except where
 something else: their noise is the scatter among the stars, which includes their neighbors.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy import ndimage, special
 
 from dkomatch.core.stamps import middle, offsets
-from dkomatch.core.types import BoolArray, FloatArray, Shape
-from dkomatch.psf.epsf.cutouts import CORE_RADIUS, MAJORITY, effective_count
-from dkomatch.psf.epsf.moffat import Moffat, fit_moffat
-from dkomatch.sources.detection import SMOOTHING, Indices, squared_radius
-from dkomatch.sources.selection import field_terms, regression, shape_vectors
+from dkomatch.core.types import FloatArray
+from dkomatch.psf.epsf.cutouts import CORE_RADIUS, MAJORITY, Cutouts
+from dkomatch.psf.epsf.moffat import fit_moffat
+from dkomatch.sources.detection import SMOOTHING, squared_radius
+from dkomatch.sources.selection import effective_count, field_trend, regression, shape_vectors
 
 # The σ, in pixels, under which faint spikes and ghosts are sought.
 _COARSE = 1.5
 
 
-class Combined(NamedTuple):
-    """A PSF of unit sum, the norm of its noise, and its sum before it was normalized."""
-
-    data: FloatArray
-    noise: float
-    total: float
-
-
-@dataclass(frozen=True, eq=False)
 class Stack:
-    """The stars of one image, free of sky and neighbors, at unit flux."""
+    """
+    The good stars of fitted `Cutouts`, centered on the ``positions`` that all images share.
 
-    name: str
-    frame_shape: Shape
-    pixel_scale: Any
-    #: The side of the PSF, and the radius from which the stamps show the sky, in pixels.
-    size: int
-    sky_radius: int
-    covariance: FloatArray
-    profile: Moffat
-    #: The typical mismatch of one star with the model, beyond its noise.
-    scatter: float
+    They share ``weights`` too. A PSF is ``size`` px wide, and the sky lies beyond ``radius`` px.
+    """
 
-    #: This and all below have a row for each star.
-    stamps: FloatArray
-    #: False where a stamp holds the model in place of its own pixel.
-    good: BoolArray
-    #: The ``(x, y)`` on which the stamps are centered, and their weights: the same in every image.
-    positions: FloatArray
-    weights: FloatArray
-    #: Where each star lies in its stamp.
-    offsets: FloatArray
-    fluxes: FloatArray
-    #: Each star's covariance, as it was detected.
-    covariances: FloatArray
-    #: The noise of a pixel of each stamp, and the white noise that is as large in wide sums.
-    noise: FloatArray
-    wide_noise: FloatArray
+    def __init__(
+        self, fit: Cutouts, positions: FloatArray, weights: FloatArray, size: int, radius: int
+    ) -> None:
+        kept = fit.reasons == ''
+        self.name, self.frame_shape = fit.image.name, fit.image.shape
+        self.pixel_scale, self.size, self.sky_radius = fit.image.pixel_scale, size, radius
+        self.profile, self.scatter = fit.profile, fit.scatter
+        self.stamps, self.fluxes = fit.registered(positions)[kept], fit.fluxes[kept]
+        self.positions, self.weights = positions[kept], weights[kept] / weights[kept].sum()
+        self._offsets = (fit.positions - positions)[kept]
+        self._noise, self._wide_noise = fit.noise[kept], fit.wide_noise[kept]
+        # The model in a star's gaps is no measurement.
+        self._seen = np.tensordot(self.weights, fit.good[kept], 1)
 
-    def subset(self, rows: Any) -> 'Stack':
-        """Return the stack of some of the stars, given by index or by mask."""
-        names = list(self.__dataclass_fields__)
-        arrays = {name: getattr(self, name)[rows] for name in names[names.index('stamps') :]}
-        return replace(self, **arrays | {'weights': self.weights[rows] / self.weights[rows].sum()})
+        center = self.weights[np.newaxis] @ self._offsets
+        self._radius = np.sqrt(squared_radius(fit.covariance, center, fit.axis)[0], dtype=float)
+        # Elliptical rings, each 12% wider than the last; and two wide annuli and the sky.
+        rings = (np.log1p(self._radius.ravel()) / 0.12).astype(int)
+        self._rings = np.unique(rings, return_inverse=True)[1]
+        zones = np.digitize(np.hypot(fit.axis, fit.axis[:, np.newaxis]) / radius, [0.5, 0.7, 1])
+        self._annuli = [zones == n for n in (1, 2, 3)]
+        self._squares = self._squared_residuals()
+        #: The typical mismatch of the local PSF with the mean one, or 0 if it is not significant.
+        self.variation = self._variation(fit.stars['covariance'][kept], fit.covariance)
+        #: The fraction of the flux that surely lies beyond ``radius``.
+        self.halo = self._halo() if len(self.weights) >= MAJORITY else 0.0
 
-    def combine(self, weights: FloatArray, *, smooth: bool = False) -> Combined:
+    def combine(self, weights: FloatArray, smooth: bool) -> tuple[FloatArray, float, float]:
         """
-        Return the PSF of a weighted mean of the stars.
+        Return the unit-sum PSF for weights of unit sum, the norm of its noise, and its former sum.
 
-        Parameters
-        ----------
-        weights : ndarray
-            One for each star, of unit sum.
-        smooth : bool
-            Return the Moffat model alone, as is done anyway for fewer than three stars. Stars
-            that are far from any such profile, like trails and rings, still keep their core.
+        With ``smooth``, or under three stars, it is the Moffat model alone. Stars that are far
+        from any such profile, like trails and rings, still keep their core.
         """
         is_few = len(weights) < MAJORITY
         mean = np.tensordot(weights.astype(np.float32), self.stamps, 1).astype(float)
@@ -91,7 +71,7 @@ class Stack:
         mean -= sky - rim
 
         wings, wing_variance = self._falling_profile(mean, model, ring_variance, rim)
-        rest = np.where(np.isfinite(variance), mean - wings, 0)
+        rest = (mean - wings) * (self._seen > 0)
         coarse = ndimage.gaussian_filter(rest, _COARSE)
         # Spikes and ghosts add light; only the core may lie below the profile.
         core = (1 + CORE_RADIUS - self._radius).clip(0, 1)
@@ -103,16 +83,15 @@ class Stack:
         if smooth or is_few:
             keep, keep_coarse = core * keep, core * keep_coarse
         psf = wings + keep * (rest - coarse) + keep_coarse * coarse
-        variance, coarse_variance = np.nan_to_num([variance, coarse_variance], posinf=0)
         left = keep**2 * variance + (keep_coarse**2 - keep**2) * coarse_variance
-        left += (1 - keep_coarse**2) * wing_variance
+        left = left * (self._seen > 0) + (1 - keep_coarse**2) * wing_variance
         if smooth or is_few:
             psf = model + unlike * (psf - model)
             left = model_variance + unlike**2 * (left - model_variance)
 
         psf, left = (middle(one, (self.size, self.size)) for one in (psf, left))
         total = float(psf.sum())
-        return Combined(psf / total, float(np.sqrt(left.sum())) / total, total)
+        return psf / total, float(np.sqrt(left.sum())) / total, total
 
     def local_weights(self, grid: tuple[int, int], x: float, y: float) -> FloatArray:
         """
@@ -133,31 +112,29 @@ class Stack:
             reach *= 1.05
         return regression(np.column_stack([np.ones(len(cells)), cells / reach]), weights, 0.02)[0]
 
-    def variation(self, false_alarm: float = 1e-4) -> float:
-        """Return the typical mismatch of the local PSF with the mean one, or 0 if an F-test fails."""
+    def _variation(self, covariances: FloatArray, typical: FloatArray) -> float:
+        """Fit a trend to the stars' shapes and offsets, which must pass an F-test at 1e-4."""
         # Undo the dilution by the smoothing under which the shapes were measured.
-        variance = np.sqrt(np.linalg.det(self.covariance))
-        shapes = shape_vectors(self.covariances) * (1 + SMOOTHING**2 / variance)
-        values = np.column_stack([shapes, self.offsets / np.sqrt(2 * variance)])
-        terms = field_terms(self.positions, self.frame_shape, len(values))
+        variance = np.sqrt(np.linalg.det(typical))
+        shapes = shape_vectors(covariances) * (1 + SMOOTHING**2 / variance)
+        values = np.column_stack([shapes, self._offsets / np.sqrt(2 * variance)])
+        terms, solver = field_trend(self.positions, self.frame_shape, self.weights, len(values))
         count, size = terms.shape
         if size == 1:
             return 0.0
-        trend = terms @ regression(terms, self.weights, 1e-9) @ values
+        trend = terms @ (solver @ values)
         explained = self.weights @ (trend - self.weights @ values) ** 2
         scatter = self.weights @ (values - trend) ** 2 / (count - size) + 1e-12
         chance = special.fdtrc(size - 1, count - size, explained / (size - 1) / scatter)
         excess = np.sum(explained - (size - 1) * scatter).clip(0)
-        return float(np.sqrt(excess)) if chance.min() < false_alarm else 0.0
+        return float(np.sqrt(excess)) if chance.min() < 1e-4 else 0.0
 
-    def halo(self) -> float:
-        """Return the fraction of the flux that surely lies beyond the stamp, or 0 if unknown."""
-        if len(self.weights) < MAJORITY:
-            return 0.0
+    def _halo(self) -> float:
+        """Extrapolate the fall from the outer annulus to the sky, if it is significant."""
         inner, outer, sky = (self.stamps[:, zone].mean(axis=1) for zone in self._annuli)
         fall = self.weights @ (outer - sky)
         scatter = (outer - sky - fall) ** 2 / (1 - self.weights)
-        floor = self.wide_noise**2 * sum(1 / zone.sum() for zone in self._annuli[1:])
+        floor = self._wide_noise**2 * sum(1 / zone.sum() for zone in self._annuli[1:])
         error = np.sqrt(max(self.weights**2 @ scatter, self.weights**2 @ floor))
         if fall <= 4 * error:
             return 0.0
@@ -166,33 +143,12 @@ class Stack:
         total = self.weights @ self.stamps.sum(axis=(1, 2))
         return float(2.3 * flatness * (fall - 2 * error) * np.pi * self.sky_radius**2 / total)
 
-    @cached_property
-    def _radius(self) -> FloatArray:
-        """Each pixel's distance from the stars' center, in σ."""
-        axis, center = offsets(self.stamps.shape[1:])[0][0], self.weights @ self.offsets
-        return np.sqrt(squared_radius(self.covariance, center[np.newaxis], axis)[0], dtype=float)
-
-    @cached_property
-    def _annuli(self) -> list[BoolArray]:
-        """The pixels from 0.5 to 0.7 and from 0.7 to 1 of the sky's radius, and those beyond."""
-        radius = np.hypot(*offsets(self.stamps.shape[1:])) / self.sky_radius
-        return [np.digitize(radius, [0.5, 0.7, 1]) == n for n in (1, 2, 3)]
-
-    @cached_property
-    def _rings(self) -> Indices:
-        """The number of each pixel's elliptical ring; each is 12% wider than the last."""
-        return np.unique((np.log1p(self._radius) / 0.12).astype(int), return_inverse=True)[
-            1
-        ].ravel()
-
     def _ring_means(self, stamp: FloatArray) -> FloatArray:
         return np.bincount(self._rings, stamp.ravel()) / np.bincount(self._rings)
 
-    @cached_property
-    def _star_variances(self) -> list[FloatArray]:
-        """Each star's squared residual from the trend over the field: plain, coarse, by ring."""
-        terms = field_terms(self.positions, self.frame_shape, effective_count(self.weights))
-        solver = regression(terms, self.weights)
+    def _squared_residuals(self) -> list[FloatArray]:
+        """Return each star's squared residual from the field's trend: plain, coarse, by ring."""
+        terms, solver = field_trend(self.positions, self.frame_shape, self.weights)
         stamps = self.stamps.reshape(len(terms), -1)
         visible = (1 - np.sum(terms * solver.T, axis=1, keepdims=True)).clip(0.02)
         residual = (stamps - terms @ (solver @ stamps)) / np.sqrt(visible)
@@ -204,20 +160,18 @@ class Stack:
 
     def _variances(self, weights: FloatArray) -> list[FloatArray]:
         """Return the variance of a mean of the stars: of its pixels, smoothed, and by ring."""
-        white, wide = weights**2 @ self.noise**2, weights**2 @ self.wide_noise**2
+        white, wide = weights**2 @ self._noise**2, weights**2 @ self._wide_noise**2
         plain, coarse, rings = (
             np.tensordot((weights**2).astype(one.dtype), one, 1) * (len(weights) >= MAJORITY)
-            for one in self._star_variances
+            for one in self._squares
         )
         # A few stars may agree by chance, so the scatter is smoothed, and the sky sets a floor.
         plain = np.maximum(ndimage.gaussian_filter(plain, 1), white)
         coarse = np.maximum(coarse, ndimage.gaussian_filter(coarse, 2))
         coarse = np.maximum(coarse, wide / (4 * np.pi * _COARSE**2))
         rings = np.maximum(rings, wide / np.bincount(self._rings))
-        # The model in a star's gaps is no measurement.
-        seen = np.tensordot(self.weights, self.good, 1)
-        penalty = np.divide(1, seen, out=np.full(seen.shape, np.inf), where=seen > 0)
-        return [plain * penalty, coarse * penalty, rings / self._ring_means(seen).clip(1e-9)]
+        seen = self._seen.clip(1e-9)
+        return [plain / seen, coarse / seen, rings / self._ring_means(seen)]
 
     def _fit_model(
         self, mean: FloatArray, weights: FloatArray, variance: FloatArray
@@ -228,20 +182,16 @@ class Stack:
         The last is 0 up to the 8% to which such a model describes ordinary stars, and tends to 1.
         """
         x, y = np.broadcast_arrays(*offsets(mean.shape))
-        near = self._radius < 2.5 * CORE_RADIUS
-        x0, y0 = (weights @ self.offsets).tolist()
-        profile, covariance, sky = fit_moffat(
-            self.profile._replace(x=x0, y=y0),
-            np.array([x[near], y[near]]),
-            mean[near],
-            variance[near],
-            curved=len(weights) < MAJORITY,
-        )
+        near = (self._radius < 2.5 * CORE_RADIUS) & (self._seen > 0)
+        x0, y0 = (weights @ self._offsets).tolist()
+        start, points = self.profile._replace(x=x0, y=y0), np.array([x[near], y[near]])
+        curved = len(weights) < MAJORITY
+        profile, covariance, sky = fit_moffat(start, points, mean[near], variance[near], curved)
         model, slopes = profile(x, y), profile.derivatives(x.ravel(), y.ravel())
         slopes -= np.outer(slopes.sum(axis=1), model / model.sum())  # at a fixed sum
         error = np.sum(slopes * (covariance @ slopes), axis=0).reshape(mean.shape)
         misfit = (mean[near] - model[near] - sky) ** 2 - variance[near]
-        misfit = misfit[(self._radius[near] < CORE_RADIUS) & np.isfinite(misfit)].sum()
+        misfit = misfit[self._radius[near] < CORE_RADIUS].sum()
         unlike = 1 - 1 / max(misfit / (0.08**2 * np.square(model).sum()), 1) ** 3
         return model, error, float(sky.mean()), unlike
 
