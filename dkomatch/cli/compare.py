@@ -1,7 +1,7 @@
 """``dkomatch compare``: the table and the figures of every method on one pair of PSFs."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,11 +59,11 @@ def run(arguments: argparse.Namespace) -> None:
     from dkomatch.matchers.compare import compare
     from dkomatch.psf.prepare import describe_sampling
 
-    folder = arguments.output_dir
-    check_outputs(
-        [folder / name for name in (_TABLE, _LOSS, *_FIGURES)],
-        [split_hdu(spec)[0] for spec in arguments.psfs],
-        overwrite=arguments.overwrite,
+    folder, inputs = arguments.output_dir, [split_hdu(spec)[0] for spec in arguments.psfs]
+    # Only the dual-kernel method has a loss to draw, and it may fail or be left out.
+    with_loss, without_loss = (
+        check_outputs([folder / name for name in names], inputs, overwrite=arguments.overwrite)
+        for names in ([*_FIGURES, _LOSS, _TABLE], [*_FIGURES, _TABLE])
     )
     psf1, psf2 = read_psfs(arguments.psfs, arguments, 'Each PSF')
     table, matchers = compare(
@@ -80,7 +80,10 @@ def run(arguments: argparse.Namespace) -> None:
     for psf in (psf1, psf2):
         if notes := [*psf.notes, *describe_sampling(psf, scale)]:
             print(f'{psf.name}:', *notes)
-    _write(table, matchers, folder)
+    _write(table, matchers, with_loss if 'dko' in matchers else without_loss)
+    if 'dko' not in matchers:
+        # An earlier run's would pass for this pair's.
+        (folder / _LOSS).unlink(missing_ok=True)
     print(f'The whole table and the figures are in {folder}')
 
 
@@ -93,19 +96,18 @@ def _print_table(table: Any) -> None:
         print(f'{row["method"]} failed. {row["error"]}')
 
 
-def _write(table: Any, matchers: Mapping[str, Any], folder: Path, dpi: int = 200) -> None:
+def _write(
+    table: Any, matchers: Mapping[str, Any], outputs: Sequence[Path], dpi: int = 200
+) -> None:
     from matplotlib.figure import Figure
 
     from dkomatch import plots
     from dkomatch.io.outputs import write_together
 
-    figures = {folder / name: (getattr(plots, plot), matchers) for name, plot in _FIGURES.items()}
-    if 'dko' in matchers:
-        figures[folder / _LOSS] = plots.plot_loss, matchers['dko']
-    with write_together([*figures, folder / _TABLE]) as temporary:
-        for path, (plot, subject) in figures.items():
-            plot(subject, figure=Figure()).savefig(temporary[path], dpi=dpi)
-        table.write(temporary[folder / _TABLE], format='ascii.ecsv')
-    if 'dko' not in matchers:
-        # An earlier run's would pass for this pair's.
-        (folder / _LOSS).unlink(missing_ok=True)
+    with write_together(outputs) as staged:
+        temporary = {path.name: staged[path] for path in outputs}
+        for name, plot in _FIGURES.items():
+            getattr(plots, plot)(matchers, figure=Figure()).savefig(temporary[name], dpi=dpi)
+        if _LOSS in temporary:
+            plots.plot_loss(matchers['dko'], figure=Figure()).savefig(temporary[_LOSS], dpi=dpi)
+        table.write(temporary[_TABLE], format='ascii.ecsv', overwrite=True)

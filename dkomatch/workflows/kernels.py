@@ -77,7 +77,7 @@ def write_kernels(
     is_round = is_keyword(target, ROUND)
     fixed = [] if target is None or is_round else [_load(target, 'target')]
     paths = [path for psf in inputs + fixed if (path := provenance(psf).path)]
-    check_outputs([output], paths, overwrite=overwrite)
+    outputs = check_outputs([output], paths, overwrite=overwrite)
     if angles is None:
         _warn_of_roll(inputs)
 
@@ -94,10 +94,11 @@ def write_kernels(
 
     names = [psf.name or f'psf{number}' for number, psf in enumerate(placed, 1)]
     matcher.fit(*placed, target=fixed[0] if fixed else target, pixel_scale=scale, names=names)
-    if single_kernel:
-        _write_single_kernel(matcher, (fixed and fixed[0].name) or 'the target', output)
-    else:
-        matcher.write(output, overwrite=overwrite)
+    with atomic_output(outputs) as temporary:
+        if single_kernel:
+            _write_single_kernel(matcher, (fixed and fixed[0].name) or 'the target', temporary)
+        else:
+            matcher.write(temporary, overwrite=True)
     return matcher
 
 
@@ -162,5 +163,4 @@ def _write_single_kernel(matcher: BasePSFMatcher, target_name: str, output: Path
     hdu.header['MISMATCH'] = matcher.quality_.mismatch, 'relative residual (L2 norm) of the PSFs'
     for line in (f'From {matcher.psf_names_[0]}', f'to {target_name}', f'by dkomatch {matcher!r}'):
         hdu.header.add_history(header_text(line))
-    with atomic_output(output) as temporary:
-        hdu.writeto(temporary, checksum=True)
+    hdu.writeto(output, checksum=True, overwrite=True)
