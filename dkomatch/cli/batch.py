@@ -10,8 +10,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from dkomatch.cli import options
-from dkomatch.workflows.batch.run import match_batch
-from dkomatch.workflows.batch.summary import summary_path
 
 _FAILED = 1
 
@@ -23,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar='MANIFEST',
         help='a CSV file with a row for each match, and the columns image1, image2, ...; optional '
-        'are psf1, ..., weight1, ..., output_dir, method, tolerance, grid, kernels, align, '
-        'max_lost_weight, bad_bits and comment',
+        'are psf1, ..., weight1, ..., output_dir, comment, and the options of "dkomatch match" '
+        'such as method, target, grid, refine, kernels, align and mask',
     )
     parser.add_argument(
         '--overwrite',
@@ -48,15 +46,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run the batch, and print what failed and where the summary is."""
+    from dkomatch.workflows.batch.run import match_batch
+    from dkomatch.workflows.batch.summary import summary_path
+
     names = ('method', 'tolerance', 'scheduler', 'workers', 'overwrite')
     with _termination_as_interrupt():
         table = match_batch(
             arguments.manifest,
-            target=options.parse_target(arguments.target),
+            target=arguments.target,
             **{name: getattr(arguments, name) for name in names},
         )
     for job in table[table['status'] == 'failed']:
         print(f'dkomatch: error: row {job["row"]}: {job["error"]}', file=sys.stderr)
+    for job in table[table['check'] == 'failed']:
+        print(f'dkomatch: warning: row {job["row"]}: the matched stars disagree.', file=sys.stderr)
     counts = Counter(table['status'])
     print(
         f'{counts["done"]} done, {counts["skipped"]} skipped as finished, {counts["failed"]} '

@@ -11,6 +11,7 @@ from pathlib import Path
 from astropy.utils.exceptions import AstropyUserWarning
 
 from dkomatch.core.errors import warn
+from dkomatch.io.failures import explaining
 
 Rows = list[list[str]]
 
@@ -64,6 +65,14 @@ def read_sheet(
     return readings[encoding]
 
 
+def has_row(path: Path, is_wanted: Callable[[list[str]], bool]) -> bool:
+    """Tell whether a file is a table with a row of ASCII cells that passes ``is_wanted``."""
+    try:
+        return any(_split(text, is_wanted, path) for _, text in _decodings(path))
+    except ValueError:
+        return False
+
+
 def as_text(cell: str) -> str:
     """Put an apostrophe before whatever a spreadsheet would take for a formula."""
     return _FORMULA_START.sub(r"\1'", cell)
@@ -73,7 +82,7 @@ def _decodings(path: Path) -> Iterator[tuple[str, str]]:
     """Yield each encoding that the file may be in, with the text that results."""
     if not path.is_file():
         raise FileNotFoundError(f'The manifest {path} is not a file that exists. Check its name.')
-    with path.open('rb') as file:
+    with explaining(f'read {path}'), path.open('rb') as file:
         raw = file.read(16)
         for start, kind in _BINARY_STARTS.items():
             if raw.startswith(start):

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dkomatch.core.moments import noise_area
 from dkomatch.core.settings import check_integer
 from dkomatch.core.stamps import identity
@@ -73,6 +75,19 @@ class OneKernelMatcher(BasePSFMatcher):
                 f'{len(problem.psfs) - 1}, but is {index}.'
             )
         return problem.psfs[index]
+
+    def _remarks(self) -> Sequence[str]:
+        problem, remarks = self._solution.problem, []
+        if problem.target is None:
+            target = self._choose_target(problem)
+            index = self.target_index
+            if index is None:
+                index = [np.array_equal(psf, target) for psf in problem.psfs].index(True)
+            reason = 'the broadest PSF' if self.target_index is None else 'as target_index says'
+            remarks.append(f'The target is {problem.names[index]}, {reason}.')
+        if (regularization := getattr(self, 'regularization', None)) is not None:
+            remarks.append(f'Regularization {regularization}.')
+        return remarks
 
     def _warn_if_missed(self) -> None:
         if self.target_index is not None:

@@ -41,7 +41,7 @@ _KILLED = Outcome(
 )
 
 
-def share_cores(workers: int | None, n_jobs: int) -> tuple[int, int]:
+def divide_cores(workers: int | None, n_jobs: int) -> tuple[int, int]:
     """Return the number of local workers, and the threads of each."""
     count = min(workers or thread_count(), n_jobs)
     return count, max(thread_count() // count, 1)
@@ -54,7 +54,7 @@ def connect(scheduler: str | None, workers: int | None, n_jobs: int) -> Iterator
     with ExitStack() as stack:
         stack.enter_context(_without_logs())
         if scheduler is None:
-            cluster = stack.enter_context(_local_cluster(*share_cores(workers, n_jobs)))
+            cluster = stack.enter_context(_local_cluster(*divide_cores(workers, n_jobs)))
             client = distributed.Client(cluster, set_as_default=False)
         else:
             client = _join(scheduler)
@@ -87,7 +87,7 @@ def _attempt(
     work = _work_as_guest
     if client.cluster is not None:
         work, local = _work_locally, len(client.cluster.worker_spec)
-        settings['n_threads'] = share_cores(local, local)[1]
+        settings['n_threads'] = divide_cores(local, local)[1]
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
     for job in jobs:
@@ -151,9 +151,7 @@ def _join(address: str) -> Any:
 
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (
-        Exception
-    ) as error:  # dask has many for an address that is malformed or of another service
+    except Exception as error:  # dask has many, for a malformed address or another service
         raise ConnectionError(
             f'Cannot reach a dask scheduler at {address} ({failure(error).error.rstrip(".")}). '
             'Give it as tcp://HOST:PORT, or leave out --scheduler to run on this machine.'
@@ -186,7 +184,7 @@ def _start(workers: int) -> Any:
             host=_LOOPBACK,
             dashboard_address=None,
             scheduler_kwargs={'dashboard_address': f'{_LOOPBACK}:0', 'dashboard': False},
-            # An equal share for each worker would stop a large frame that the machine can hold.
+            # A limit for each worker would stop a large frame that the machine can hold.
             memory_limit=0,
             silence_logs=_NO_LOGS,
         )

@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dkomatch.io.outputs import atomic_output
 from dkomatch.psf.model import PSF
 from dkomatch.workflows.batch.manifest import Job
 
@@ -30,20 +29,23 @@ class Record:
     #: The same for the files of earlier jobs that were still there.
     earlier: dict[str, str] = field(default_factory=dict)
     #: The job's cells of the summary.
-    figures: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: Path) -> 'Record':
         """Read a folder's record. One that is missing or damaged vouches for no file."""
         try:
-            return cls(**json.loads((folder / RECORD_NAME).read_bytes()))
+            content = dict(json.loads((folder / RECORD_NAME).read_bytes()))
+            # Release 0.1.0 had another name for the metrics.
+            record = cls(**{'metrics': content.pop('figures', {}), **content})
         except (OSError, ValueError, TypeError):
             return cls()
+        tables = record.outputs, record.earlier, record.metrics
+        return record if all(isinstance(table, dict) for table in tables) else cls()
 
-    def write(self, folder: Path) -> None:
+    def write(self, path: Path) -> None:
         """Save the record."""
-        with atomic_output(folder / RECORD_NAME) as temporary:
-            temporary.write_text(json.dumps(asdict(self), indent=1))
+        path.write_text(json.dumps(asdict(self), indent=1))
 
     def is_finished(self, job: Job) -> bool:
         """Tell whether this very job has left all its files, and nobody has changed them."""
@@ -74,7 +76,7 @@ def fingerprint(job: Job) -> str:
 
     def describe(value: Path | PSF) -> Any:
         if isinstance(value, PSF):
-            sampling = [str(value.pixel_scale), value.oversampling, value.kind, value.centre]
+            sampling = [str(value.pixel_scale), value.oversampling, value.kind, value.center]
             return [hashlib.sha256(value.data.tobytes()).hexdigest(), sampling, value.noise]
         return relative(value, job)
 

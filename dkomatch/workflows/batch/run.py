@@ -13,6 +13,7 @@ from dkomatch.core.types import PathLike, is_path
 from dkomatch.matchers.registry import matcher_names
 from dkomatch.psf.model import PSF
 from dkomatch.psf.prepare import as_psf
+from dkomatch.psf.specification import ROUND, is_keyword, parse_psf
 from dkomatch.workflows.batch.cluster import connect, run_jobs
 from dkomatch.workflows.batch.job import Outcome, check_folder, clean_up, failure
 from dkomatch.workflows.batch.manifest import Job, read_manifest
@@ -49,8 +50,9 @@ def match_batch(
         The method of the rows that name none. By default ``'auto'``.
     tolerance : float, optional
         The mismatch to aim for in the rows that give none.
-    target : path-like or PSF, optional
-        A fixed PSF that the images of all rows must reach, such as `PSF.gaussian`.
+    target : path-like, PSF or str, optional
+        The PSF to reach in the rows that name none, as in `match_files`. Like ``method`` and
+        ``tolerance``, it does not apply to rows with saved ``kernels``.
     scheduler : str, optional
         The address of a dask scheduler, whose workers have dkomatch and see the files under the
         same names. By default a cluster is started on this machine, on loopback alone.
@@ -64,7 +66,7 @@ def match_batch(
     -------
     `~astropy.table.Table`
         The summary: each job's ``row``, ``status`` (``'done'``, ``'skipped'`` or ``'failed'``),
-        figures of merit, ``warnings`` and ``error``.
+        the ``check`` on its stars, its metrics, ``warnings`` and ``error``.
 
     Raises
     ------
@@ -121,10 +123,10 @@ def _shared_options(method: str | None, tolerance: float | None, target: Any) ->
         check_choice('method', method, matcher_names())
     if tolerance is not None:
         tolerance = check_number('tolerance', tolerance)
-    if target is not None:
-        target = (
-            Path(target).expanduser().absolute() if is_path(target) else as_psf(target, 'target')
-        )
+    target = parse_psf(target, 'target (--target)', ROUND)
+    if target is not None and not is_keyword(target, ROUND):
+        is_file = is_path(target)
+        target = Path(target).expanduser().absolute() if is_file else as_psf(target, 'target')
     return {'method': method, 'tolerance': tolerance, 'target': target}
 
 
@@ -157,7 +159,7 @@ def _triage(job: Job, overwrite: bool) -> Outcome:
     try:
         record = Record.read(job.folder)
         if not overwrite and record.is_finished(job):
-            return Outcome('skipped', record.figures)
+            return Outcome('skipped', record.metrics)
         check_folder(job, overwrite=overwrite)
     except OSError as error:
         return failure(error)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
+from dkomatch.io.manifest_columns import squeeze
 from dkomatch.io.outputs import atomic_output, check_outputs
-from dkomatch.io.spreadsheet import as_text
+from dkomatch.io.spreadsheet import as_text, has_row
 from dkomatch.workflows.batch.job import Outcome
 from dkomatch.workflows.batch.manifest import Job
 
@@ -20,6 +21,9 @@ _QUALITY = (
 _COLUMNS: dict[str, type] = {
     'row': int,
     **dict.fromkeys(('status', 'images', 'output_dir'), str),
+    'check': str,
+    'n_stars': int,
+    **dict.fromkeys(('residual', 'systematic'), float),
     'converged': bool,
     **dict.fromkeys((*_QUALITY, 'seconds'), float),
     **dict.fromkeys(('error', 'warnings', 'notes', 'comment'), str),
@@ -33,9 +37,13 @@ def summary_path(manifest: Path) -> Path:
 
 def check_summary(path: Path, *, overwrite: bool) -> None:
     """Refuse to replace a file that is not the summary of an earlier run."""
-    if path.is_file():
-        with path.open(encoding='utf-8-sig', errors='replace') as file:
-            overwrite |= file.readline().strip() == ','.join(_COLUMNS)
+
+    def is_header(cells: list[str]) -> bool:
+        # A spreadsheet may have saved it again. A column that the user has added would be lost.
+        names = {squeeze(cell) for cell in cells if cell}
+        return {'row', 'status', 'outputdir'} <= names <= set(map(squeeze, _COLUMNS))
+
+    overwrite = overwrite or (path.is_file() and has_row(path, is_header))
     check_outputs([path], overwrite=overwrite)
 
 
@@ -58,7 +66,7 @@ def _cells(job: Job, outcome: Outcome) -> dict[str, Any]:
         home = job.manifest.parent
         return str(path.relative_to(home) if path.is_relative_to(home) else path)
 
-    return outcome.figures | {
+    return outcome.metrics | {
         'row': job.row,
         'status': outcome.status,
         'images': ' | '.join(map(short, job.images)),
@@ -75,9 +83,9 @@ def _format(value: Any) -> str:
 
 
 def _column(rows: list[dict[str, Any]], name: str, kind: type) -> Any:
-    """Return a column, in which a figure that a job does not have is masked."""
+    """Return a column, in which a value that a job does not have is masked."""
     values: Any = np.array([row.get(name, kind()) for row in rows], kind)
-    if kind in (str, int):
+    if kind is str or name == 'row':
         return values
     missing = [name not in row for row in rows]
     return MaskedColumn(values, mask=missing, format='.4g' if kind is float else None)

@@ -33,7 +33,7 @@ def log(tmp_path, monkeypatch):
 )
 def test_workers_share_the_cores(threads, workers, jobs, expected):
     with conf.set_temp('n_threads', threads):
-        assert batch_cluster.share_cores(workers, jobs) == expected
+        assert batch_cluster.divide_cores(workers, jobs) == expected
 
 
 def test_killed_workers_lose_nothing_on_a_loopback_cluster(tmp_path, log, monkeypatch):

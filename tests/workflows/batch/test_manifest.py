@@ -1,14 +1,18 @@
 import csv
 import io
 import tempfile
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkomatch.workflows.batch.manifest import read_manifest
+from dkomatch.workflows.batch.record import fingerprint
 
 CLEAN = 'image1,image2,tolerance,align\nré.fits,"b c.fits[SCI,2]",0.007,yes\nd/e.fits,f.fits,,\n'
 SEMICOLONS = 'image1;image2;tolerance;align\nré.fits;b c.fits[SCI,2];0,007;WAHR\nd/e.fits;f.fits;;0'
@@ -51,6 +55,8 @@ def test_encodings(tmp_path, encoding):
         CLEAN.replace('0.007', '０．００７\0'),
         CLEAN.replace('0.007', '"7,00E-03"'),
         CLEAN.replace('d/e', 'd\\e').replace(',,', ',-'),
+        CLEAN.replace(',,', ',n/a,#N/A'),
+        CLEAN.replace(',,', ',NA,—'),
         CLEAN + '# g.fits,h.fits\nimage1,image2,tolerance,align\n',
     ],
 )
@@ -94,6 +100,80 @@ def test_every_column(tmp_path):
     }
 
 
+def test_the_columns_for_psfs_and_pixels(tmp_path):
+    header = 'image1;image2;psf1;psf2;target;grid;refine;Stamp size;stars;mask2;saturation;'
+    row = 'a.fits;b.fits;Stars;moffat:3,5;round;off;no;21;s.csv;m.fits;6E+04;inf;1,5;0;ERR'
+    (job,) = read(tmp_path, f'{header}saturation2;gain;max_negative_weight;noise_hdu1\n{row}')
+    assert job.options == {
+        'psfs': ['Stars', 'moffat:3.5'],
+        'target': 'round',
+        'grid': False,
+        'refine': False,
+        'stamp_size': 21,
+        'stars': tmp_path / 's.csv',
+        'mask': [None, tmp_path / 'm.fits'],
+        'saturation': [60000, float('inf')],
+        'gain': 1.5,
+        'max_negative_weight': 0,
+        'noise_hdu': ['err', None],
+    }
+    assert [path.name for path in job.inputs()] == ['a.fits', 'b.fits', 'm.fits', 's.csv']
+
+
+def test_columns_of_ones_own_are_ignored_and_named(tmp_path):
+    own = 'ID,Object,target name,filter,filter2,date,seeing,PSF FWHM,status,notes,reference,#,ra'
+    text = '\n'.join(
+        f'{line},{own if index == 0 else "x[,3"}' for index, line in enumerate(CLEAN.splitlines())
+    )
+    with pytest.warns(AstropyUserWarning, match="ignored: 'ID', 'Object', .* 'ra'") as caught:
+        assert_clean(read(tmp_path, text), tmp_path)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    'pair',
+    [
+        'tol=tolerance',
+        'gird=grid',
+        'allign=align',
+        'img3=image3',
+        'imgae3=image3',
+        'kernel=kernels',
+        'psf=psf1',
+        'psf_file2=psf2',
+        'weights1=weight1',
+        'outdir=output_dir',
+        'output_folder=output_dir',
+        'methd=method',
+        'masks=mask',
+        'satur=saturation',
+        'method2=method',
+        'image0=image1',
+    ],
+)
+def test_a_near_miss_of_a_column_is_refused(tmp_path, pair):
+    given, meant = pair.split('=')
+    with pytest.raises(ValueError, match=f"'{given}'. Is {meant} meant"):
+        read(tmp_path, f'image1,image2,{given}\na,b,')
+
+
+def test_options_of_the_batch_pass_over_rows_with_kernels(tmp_path):
+    text = 'image1,image2,kernels,target\na,b,k.fits,\nc,d,,\ne,f,,t.fits'
+    with pytest.warns(AstropyUserWarning, match='row 2: saved kernels'):
+        jobs = read(tmp_path, text, method='convex', tolerance=0.02, target='round')
+    assert [job.options for job in jobs] == [
+        {'kernels': tmp_path / 'k.fits'},
+        {'method': 'convex', 'tolerance': 0.02, 'target': 'round'},
+        {'method': 'convex', 'tolerance': 0.02, 'target': tmp_path / 't.fits'},
+    ]
+
+
+def test_a_row_may_hold_one_cube(tmp_path):
+    fits.writeto(tmp_path / 'cube.fits', np.zeros((2, 2, 2)))
+    for text in ('image1\nmissing.fits', 'image1,image2\ncube.fits,'):
+        assert [len(job.images) for job in read(tmp_path, text)] == [1]
+
+
 @pytest.mark.parametrize(
     ('text', 'message'),
     [
@@ -103,7 +183,15 @@ def test_every_column(tmp_path):
         (b'PK\x03\x04\0\0', 'is a workbook'),
         (b'\xff\xfea', 'damaged'),
         ('Title\nimage1,image2,tolerence\na,b,', "row 2: .* 'tolerence'. Is tolerance meant"),
-        ('image1,image2,target\na,b,t', 'row 1: .* with --target'),
+        ('image1,image2,target\na,b,M31', "row 2: target .* but is 'M31'"),
+        ('image1,image2,psf1,psf2\na,b,stars,gaussian:x', 'row 2: psfs .* FWHM'),
+        ('image1,image2,saturation\na,b,"60,000"', 'row 2: saturation .* thousands'),
+        ('image1,image2,saturation\na,b,60.000', 'row 2: saturation .* thousands'),
+        ('image1,image2,gain2\na,b,0', 'row 2: gain .* above zero'),
+        ('image1,image2,stamp_size\na,b,24', 'row 2: stamp_size .* odd'),
+        ('image1,image2,grid\na,b,200x200', 'row 2: .* max_grid_cells'),
+        ('image1,image2,noise_type\na,b,loud', 'row 2: noise_type'),
+        ('image1,image2\na,n/a', 'row 2: .* two images'),
         ('image1,image2,Image 2\na,b,c', 'row 1: .* twice'),
         ('a.fits,b.fits\nimage1,image2\nc,d', 'row 1: a.fits stands above'),
         ('image1,image2,\na,b,c', "row 2: 'c' is in a column without a name"),
@@ -117,8 +205,8 @@ def test_every_column(tmp_path):
         ('image1,image2,psf1,psf2\na,b,p,', 'row 2: psf2 is missing'),
         ('image1,image2,psf3\na,b,p', 'row 2: psf3 is given, but image3 is not'),
         ('image1,image2,method\na,b,magic', "row 2: method must be one of .* 'magic'"),
-        ('image1,image2,tolerance\na,b,5', 'row 2: tolerance must be a share'),
-        ('image1,image2,tolerance\na,b,0', 'row 2: tolerance must be .* above zero'),
+        ('image1,image2,tolerance\na,b,5', 'row 2: tolerance must be a fraction'),
+        ('image1,image2,tolerance\na,b,0', 'row 2: tolerance .* above zero'),
         ('image1,image2,grid\na,b,03-Feb', 'row 2: grid must be'),
         ('image1,image2,align\na,b,maybe', 'row 2: align must be yes or no'),
         ('image1,image2,bad_bits\na,b,1.000', 'row 2: bad_bits must be'),
@@ -141,3 +229,30 @@ def test_any_name_survives_a_csv_writer(pairs, delimiter):
     with tempfile.TemporaryDirectory() as folder:
         jobs = read(Path(folder), text.getvalue())
     assert [tuple(path.name for path in job.images) for job in jobs] == pairs
+
+
+WHOLE = (
+    'image1,image2,psf1,psf2,weight1,target,grid,refine,saturation,gain2,data_hdu,output_dir,mine\n'
+    'a.fits,"b.fits[SCI,2]",stars,moffat:3:2.5,w.fits,round,3x2,yes,6e4,1.5,"SCI,1",x,é\n'
+    'c.fits,d.fits,p.fits,q.fits,n/a,gaussian:1.2arcsec,off,,inf,-,0,y,\n'
+)
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(['utf-8', 'utf-16', 'cp1252']),
+    st.floats(0, 1),
+    st.integers(0, 400),
+    st.binary(max_size=4) | st.text(',;"\n\r\0[]:~/\\.9²', max_size=4).map(str.encode),
+)
+def test_a_cut_or_corrupt_manifest_gives_jobs_or_names_itself(encoding, place, length, insert):
+    raw = WHOLE.encode(encoding)
+    start, jobs, message = int(place * len(raw)), [], ''
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter('ignore', AstropyUserWarning)
+        try:
+            jobs = read(Path(folder), raw[:start] + insert + raw[start + length**2 // 400 :])
+        except ValueError as error:
+            message = str(error)
+        assert all(job.outputs() and fingerprint(job) for job in jobs)
+    assert jobs or 'night.csv' in message

@@ -1,6 +1,6 @@
+import errno
 import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,10 +8,13 @@ from astropy.io import fits
 
 from dkomatch import PSF, conf, match_batch, match_files
 from dkomatch.cli.main import main
+from dkomatch.io.work_folder import work_folder
 from dkomatch.workflows.batch import job as batch_job
 from dkomatch.workflows.batch.manifest import read_manifest
 from dkomatch.workflows.batch.record import fingerprint
+from dkomatch.workflows.batch.summary import check_summary, write_summary
 from tests.workflows.batch.scenes import assert_whole, read_summary, write_inputs, write_manifest
+from tests.workflows.scenes import COVARIANCES, draw
 
 distributed = pytest.importorskip('distributed')
 
@@ -57,7 +60,7 @@ def test_a_bad_frame_fails_alone_and_the_rest_equals_match_files(run, tmp_path):
     assert missing['mismatch'] == ''
 
 
-def test_finished_jobs_are_skipped_and_keep_their_figures(run, tmp_path):
+def test_finished_jobs_are_skipped_and_keep_their_metrics(run, tmp_path):
     manifest = write_manifest(tmp_path, 'a')
     assert run(manifest, tolerance=1e-9) == ['done']
     (first,) = read_summary(tmp_path)
@@ -120,17 +123,19 @@ def test_files_of_others_are_replaced_only_on_request(run, tmp_path, history):
 @pytest.mark.parametrize('name', ['.dkomatch-batch.json', 'b_matched.fits', 'report.png'])
 def test_a_job_stopped_among_its_renamings_is_redone(run, tmp_path, monkeypatch, name):
     run(write_manifest(tmp_path, 'a', method='pypher'))
-    manifest, replace = write_manifest(tmp_path, 'a'), Path.replace
+    manifest, link = write_manifest(tmp_path, 'a'), os.link
+    before = {path: path.read_bytes() for path in (tmp_path / 'a').iterdir()}
 
     def stop(source, target):
         if target == tmp_path / 'a' / name:
-            raise OSError('stopped')
-        return replace(source, target)
+            raise OSError(errno.ENOSPC, 'No space left on device')
+        return link(source, target)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, 'replace', stop)
+        patch.setattr(os, 'link', stop)
         assert run(manifest) == ['failed']
-    assert not (tmp_path / 'a/report.png').exists()
+    assert f'a/{name}: No space' in read_summary(tmp_path)[0]['error']
+    assert {path: path.read_bytes() for path in (tmp_path / 'a').iterdir()} == before
     stage = tmp_path / 'a/.partial-batch-killed'
     stage.mkdir()
     (stage / 'half.fits').touch()
@@ -194,6 +199,49 @@ def test_a_file_with_the_name_of_the_summary_is_kept(tmp_path):
     with pytest.raises(FileExistsError, match='night_summary'):
         match_batch(write_manifest(tmp_path, 'a'))
     assert (tmp_path / 'night_summary.csv').read_text() == 'seeing,airmass'
+
+
+@pytest.mark.parametrize(
+    ('encoding', 'delimiter'), [('utf-16', '\t'), ('cp1252', ';'), ('utf-8-sig', '","')]
+)
+def test_a_summary_that_a_spreadsheet_has_saved_again_is_replaced(tmp_path, encoding, delimiter):
+    (job,) = read_manifest(write_manifest(tmp_path, 'é'))
+    path, quote = tmp_path / 'night_summary.csv', '"' * ('"' in delimiter)
+    write_summary(path, {job: batch_job.Outcome('unfinished')})
+    lines = path.read_text('utf-8-sig').splitlines()
+    text = ''.join(f'{quote}{line.replace(",", delimiter)}{quote}\r\n' for line in lines)
+    path.write_bytes(text.encode(encoding))
+    check_summary(path, overwrite=False)
+    path.write_bytes(text.replace('comment', f'comment{delimiter}mine').encode(encoding))
+    with pytest.raises(FileExistsError, match='night_summary'):
+        check_summary(path, overwrite=False)
+
+
+def test_new_columns_reach_the_job_and_its_verdict_the_summary(run, tmp_path):
+    for seed, (name, factor) in enumerate([('a', 1), ('b', 1.5)]):
+        places = [(x, y) for x in range(20, 150, 36) for y in range(20, 150, 36)]
+        image = draw(factor * COVARIANCES[0], places, [1e5] * 16, shape=(150, 150), seed=seed)
+        fits.writeto(tmp_path / f'{name}.fits', image, overwrite=True)
+    manifest = tmp_path / 'night.csv'
+    manifest.write_text(
+        'image1,image2,psf1,psf2,output_dir,grid,gain\n'
+        'a.fits,b.fits,pa.fits,pb.fits,right,off,1\n'
+        'a.fits,b.fits,gaussian:6,gaussian:3,wrong,n/a,'
+    )
+    assert run(manifest) == ['done', 'done']
+    right, wrong = read_summary(tmp_path)
+    assert (right['check'], wrong['check']) == ('passed', 'failed')
+    assert float(wrong['residual']) > 10 * float(right['residual'])
+
+
+def test_a_batch_leaves_the_work_of_a_running_one_alone(tmp_path):
+    pytest.importorskip('fcntl')
+    (job,) = read_manifest(write_manifest(tmp_path, 'a'))
+    with work_folder(tmp_path / 'a/.partial-batch-running'):
+        (tmp_path / 'a/.partial-batch-killed').mkdir()
+        batch_job.clean_up(job)
+        assert [path.name for path in job.folder.iterdir()] == ['.partial-batch-running']
+    assert not list(job.folder.iterdir())
 
 
 def test_text_stays_text_in_the_summary(tmp_path, scheduler):
