@@ -108,7 +108,7 @@ def merge_bins(bins: Sequence[Bin], count: int) -> list[Bin]:
     return [_merge([bins[index] for index in part]) for part in parts]
 
 
-def merge_faint_bins(bins: Sequence[Bin], min_snr: float = 40) -> list[Bin]:
+def merge_faint_bins(bins: Sequence[Bin], min_snr: float = 25) -> list[Bin]:
     """Join neighbouring bins until the brightest source has ``min_snr``, or two bins are left."""
     power = np.square([_peak_and_noise(one)[0] for one in bins])
     wanted = min(min_snr**2, power.sum() / 3)

@@ -145,7 +145,8 @@ class CubeStars:
             bins = binning.merge_bins(bins, len(parts))
         _warn_of_doubts(white)
 
-        measured = _least_noisy_psfs(sample)
+        is_model = _fits_model(sample)
+        measured = sample.psfs(smooth=is_model)
         trend = PSFTrend(
             np.array([psf.data for psf in measured]),
             np.array([psf.noise for psf in measured]),
@@ -153,7 +154,8 @@ class CubeStars:
             offsets,
         )
         candidates = np.unique(np.linspace(self.planes[0], self.planes[-1], 65).round())
-        stamps, noise = trend.at(candidates)
+        # The errors of smooth models are shared by all nodes, and drop out of the kernels.
+        stamps, noise = trend.at(candidates), trend.noise_at(candidates) * (not is_model)
         psfs = [
             in_plane(self._psf(stamps[n], noise[n]), int(candidates[n]), self.cube.shape[0])
             for n in choose_nodes(stamps, candidates)
@@ -206,14 +208,14 @@ def _is_irregular(stamps: FloatArray, noise: Sequence[float]) -> bool:
     return bool(np.median(residuals) > allowed)
 
 
-def _least_noisy_psfs(sample: StarSample) -> Sequence[PSF]:
-    """Return the smooth models if most ePSFs differ from theirs only by noise, else the ePSFs."""
+def _fits_model(sample: StarSample) -> bool:
+    """Tell whether most ePSFs differ from their smooth models only by noise."""
     raw, smooth = sample.psfs(), sample.psfs(smooth=True)
     agree = [
         differ_only_by_noise(one.data, resize(model.data, one.data.shape), (one.noise, 0))
         for one, model in zip(raw, smooth, strict=True)
     ]
-    return smooth if np.mean(agree) > 0.5 else raw
+    return bool(np.mean(agree) > 0.5)
 
 
 def _warn_of_doubts(sample: StarSample) -> None:

@@ -1,62 +1,40 @@
-"""A PSF that changes smoothly with the plane of a cube, fitted to noisy PSFs of its bins."""
+"""A PSF that changes smoothly with the plane of a cube, fitted to the noisy PSFs of its bins."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from dkomatch.core.moments import FWHM_PER_SIGMA, adaptive_moments
-from dkomatch.core.stamps import resize
+from dkomatch.core.moments import adaptive_moments
+from dkomatch.core.stamps import offsets, resize
 from dkomatch.core.types import FloatArray
 
-
-@dataclass(frozen=True, eq=False)
-class _Polynomial:
-    """A weighted least-squares polynomial in the plane, continued linearly beyond the data."""
-
-    planes: FloatArray
-    weights: FloatArray
-    degree: int
-
-    def smoother(self, planes: FloatArray) -> FloatArray:
-        """Return the matrix that takes the data to the polynomial's values at ``planes``."""
-        root = np.sqrt(self.weights / self.weights.max())
-        return self._terms(planes) @ np.linalg.pinv(self._terms(self.planes) * root[:, None]) * root
-
-    def prediction_error(self, values: FloatArray) -> float:
-        """Return the mean square error of predicting each row of ``values`` from the others."""
-        hat = self.smoother(self.planes)
-        residuals = (values - hat @ values) / (1 - hat.diagonal()[:, None]).clip(1e-12)
-        return float(np.average(np.square(residuals).sum(axis=1), weights=self.weights))
-
-    def _terms(self, planes: FloatArray) -> FloatArray:
-        t = 2 * (planes - self.planes[0]) / (np.ptp(self.planes) or 1) - 1
-        inside = t.clip(-1, 1)
-        slopes = legendre.legval(inside, legendre.legder(np.eye(self.degree + 1))).T
-        return legendre.legvander(inside, self.degree) + (t - inside)[:, None] * slopes
-
-    @classmethod
-    def best(cls, planes: FloatArray, weights: FloatArray, values: FloatArray) -> '_Polynomial':
-        """Choose the degree by leave-one-out cross-validation, up to half the number of data."""
-        degrees = range(min(len(planes) - 1, 1), len(planes) // 2 + 1)
-        fits = [cls(planes, weights, degree) for degree in degrees]
-        return min(fits, key=lambda fit: fit.prediction_error(values))
+# Cross-validation accepts a term that lowers χ² by 2, as noise does one time in six. This is
+# demanded on top, so that equal PSFs stay equal.
+_CHI2_PER_TERM = 5
+# With fewer bins, their scatter does not show the noise.
+_FEWEST_TO_VALIDATE = 4
 
 
 class PSFTrend:
     """
-    A PSF whose center, and whose every pixel about that center, is a polynomial in the plane.
+    One profile that is moved and stretched along a cube, plus what that leaves unexplained.
+
+    Seeing and diffraction both scale a PSF with the wavelength. The center and the covariance are
+    polynomials in the plane; so are the pixels of the remainder, in the core and in the wings. Each
+    has the degree that the data call for, so the noise of faint wings stays out of the kernels.
 
     Parameters
     ----------
     stamps : ndarray
-        The PSFs of the bins, of shape ``(n, ny, nx)``, each of unit sum.
+        The PSFs of two bins or more, of shape ``(n, ny, nx)``, each of unit sum.
     noise : ndarray
         The L2 norm of the noise of each.
     planes : ndarray
         The mean plane of each, in ascending order.
-    offsets : ndarray
+    shifts : ndarray
         The ``(dx, dy)`` in pixels that were taken out of each bin before it was measured.
 
     Attributes
@@ -66,61 +44,155 @@ class PSFTrend:
     """
 
     def __init__(
-        self, stamps: FloatArray, noise: FloatArray, planes: FloatArray, offsets: FloatArray
+        self, stamps: FloatArray, noise: FloatArray, planes: FloatArray, shifts: FloatArray
     ) -> None:
         moments = [adaptive_moments(stamp) for stamp in stamps]
-        centers = np.array([one.centre for one in moments]) + offsets
-        # Noise varies less between bins than a few stars' scatter may suggest.
+        centers = np.array([one.centre for one in moments])
+        shapes = np.array([_shape(one.covariance) for one in moments])
+        margin = 2 * int(np.abs(centers + shifts).max() + 0.5)
+        stamps = _shift(resize(stamps, tuple(np.add(stamps.shape[1:], margin))), -centers)
+        # The noise varies less between bins than the scatter of a few stars may suggest.
         weights = 1 / (np.square(noise) + np.median(np.square(noise)) + np.finfo(float).eps)
-        margin = 2 * int(np.abs(centers).max() + 0.5)
-        stamps = resize(stamps, tuple(np.add(stamps.shape[1:], margin)))
-        centered = _shift(stamps, offsets - centers)
-        # Fine detail is mostly noise, and apertures do not see it.
-        sigma = np.median([one.fwhm for one in moments]) / FWHM_PER_SIGMA / 2
-        features = ndimage.gaussian_filter(centered, (0, sigma, sigma)).reshape(len(stamps), -1)
+        self._sigma = float(np.median(shapes[:, 0]))
 
-        self.used = used = _inliers(planes, weights, features)
-        self._profile = _Polynomial.best(planes[used], weights[used], features[used])
-        self._track = _Polynomial.best(planes[used], weights[used], centers[used])
-        self._stamps, self._centers, self._noise = centered[used], centers[used], noise[used]
+        self.used = used = _inliers(planes, weights, self._features(stamps))
+        planes, weights, stamps = planes[used], weights[used], stamps[used]
+        # Dispersion and a change of size are the rule, so a few bins are taken at their word.
+        least = int(len(used) < _FEWEST_TO_VALIDATE)
+        self._center = _Polynomial.best(planes, weights, (centers + shifts)[used], least)
+        self._size = _Polynomial.best(planes, weights, shapes[used, :1], least)
+        self._shear = _Polynomial.best(planes, weights, shapes[used, 1:])
+        self._mean_shape = np.average(shapes[used], axis=0, weights=weights)
+        stretches = self._stretches(planes)
+        unstretched = [*map(_stretch, stamps, np.linalg.inv(stretches))]
+        self._profile = np.average(unstretched, axis=0, weights=weights)
 
-        # An error that all bins share, such as that of a neighbour, drops out of the kernels.
-        freedom = len(used) - self._profile.degree - 1
-        if freedom >= 3:
-            scatter = np.square(self.at(planes[used])[0] - _shift(stamps, offsets)[used]).sum()
-            expected = np.square(self._noise).mean() * freedom
-            self._noise *= np.sqrt(scatter / expected) if scatter < expected else 1
+        models = np.array([_stretch(self._profile, matrix) for matrix in stretches])
+        # The sum of a stamp is as uncertain as its wings, so the core sets the scale.
+        scales = (models * models).sum(axis=(1, 2)) / (models * stamps).sum(axis=(1, 2))
+        remainders = stamps * scales[:, np.newaxis, np.newaxis] - models
+        core = np.exp(-((np.hypot(*offsets(models.shape[1:])) / (4 * self._sigma)) ** 4))
+        self._remainders = [
+            _Polynomial.best(planes, weights, self._features(part)).with_values(part)
+            for part in (remainders * core, remainders * (1 - core))
+        ]
+        self._noise = noise[used]
 
-    def at(self, planes: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the PSFs of some planes, and the L2 norm of the noise of each."""
-        smoother = self._profile.smoother(planes)
-        centers = self._track.smoother(planes) @ self._centers
-        psfs = _shift(np.tensordot(smoother, self._stamps, 1), centers)
-        return psfs, np.linalg.norm(smoother * self._noise, axis=1)
+    def at(self, planes: FloatArray) -> FloatArray:
+        """Return the PSFs of some planes, each of unit sum."""
+        psfs = np.array([_stretch(self._profile, matrix) for matrix in self._stretches(planes)])
+        psfs += sum(remainder(planes) for remainder in self._remainders)
+        return _shift(psfs / psfs.sum(axis=(1, 2), keepdims=True), self._center(planes))
+
+    def noise_at(self, planes: FloatArray) -> FloatArray:
+        """Return the L2 norm of the noise of the PSFs of some planes."""
+        return np.linalg.norm(self._remainders[0].smoother(planes) * self._noise, axis=1)
+
+    def _stretches(self, planes: FloatArray) -> FloatArray:
+        """Return the matrices that take the mean profile to those of some planes."""
+        mean = self._mean_shape
+        # A faint end of the spectrum must not extrapolate to a point.
+        sizes = self._size(planes).clip(mean[0] / 3)
+        shapes = np.hstack([sizes, self._shear(planes)])
+        return np.array([_root(shape) @ np.linalg.inv(_root(mean)) for shape in shapes])
+
+    def _features(self, stamps: FloatArray) -> FloatArray:
+        """Return stamps as rows, without fine detail: that is mostly noise, and has no flux."""
+        smoothed = ndimage.gaussian_filter(stamps, (0, self._sigma / 2, self._sigma / 2))
+        # These shorter rows have the same distances and lengths.
+        return np.linalg.qr(smoothed.reshape(len(stamps), -1).T, mode='r').T
 
 
-def _inliers(planes: FloatArray, weights: FloatArray, values: FloatArray) -> FloatArray:
-    """Leave out up to a quarter of the rows, while that takes most of the prediction error."""
+@dataclass(frozen=True, eq=False)
+class _Polynomial:
+    """A weighted least-squares polynomial in the plane, continued linearly beyond the data."""
 
-    def error(rows: FloatArray) -> float:
-        fit = _Polynomial.best(planes[rows], weights[rows], values[rows])
-        return fit.prediction_error(values[rows])
+    planes: FloatArray
+    weights: FloatArray
+    #: An array of any shape for each of ``planes``.
+    values: FloatArray
+    degree: int
 
-    # The distances between the rows are all that counts, and these shorter ones keep them.
-    values = np.linalg.qr(values.T, mode='r').T
-    used = np.arange(len(planes))
-    for _ in range(len(planes) // 4 if len(planes) >= 8 else 0):
+    @classmethod
+    def best(
+        cls, planes: FloatArray, weights: FloatArray, values: FloatArray, least: int = 0
+    ) -> '_Polynomial':
+        """Choose the degree by cross-validation, from ``least`` to half the number of rows."""
+        count = len(planes)
+        most = count // 2 if count >= _FEWEST_TO_VALIDATE else least
+        fits = [cls(planes, weights, values, degree) for degree in range(least, most + 1)]
+        return min(
+            fits, key=lambda fit: fit.prediction_error() * (1 + _CHI2_PER_TERM * fit.degree / count)
+        )
+
+    def __call__(self, planes: FloatArray) -> FloatArray:
+        return np.tensordot(self.smoother(planes), self.values, 1)
+
+    def with_values(self, values: FloatArray) -> '_Polynomial':
+        """Return the fit of the same degree to other values."""
+        return _Polynomial(self.planes, self.weights, values, self.degree)
+
+    def smoother(self, planes: FloatArray) -> FloatArray:
+        """Return the matrix that takes the data to the polynomial's values at ``planes``."""
+        root = np.sqrt(self.weights / self.weights.max())
+        return self._terms(planes) @ np.linalg.pinv(self._terms(self.planes) * root[:, None]) * root
+
+    def prediction_error(self) -> float:
+        """Return the mean square error of predicting each row of values from the others."""
+        hat = self.smoother(self.planes)
+        residuals = (self.values - hat @ self.values) / (1 - hat.diagonal()[:, None]).clip(1e-12)
+        return float(np.average(np.square(residuals).sum(axis=1), weights=self.weights))
+
+    def _terms(self, planes: FloatArray) -> FloatArray:
+        t = 2 * (planes - self.planes[0]) / np.ptp(self.planes) - 1
+        inside = t.clip(-1, 1)
+        slopes = legendre.legval(inside, legendre.legder(np.eye(self.degree + 1))).T
+        return legendre.legvander(inside, self.degree) + (t - inside)[:, None] * slopes
+
+
+def _inliers(
+    planes: FloatArray, weights: FloatArray, values: FloatArray, rtol: float = 0.005
+) -> NDArray[np.intp]:
+    """Leave out up to a quarter of the rows, while that takes most of an error above ``rtol``."""
+
+    def error(rows: NDArray[np.intp]) -> float:
+        return _Polynomial.best(planes[rows], weights[rows], values[rows]).prediction_error()
+
+    used, negligible = np.arange(len(planes)), rtol**2 * np.square(values[0]).sum()
+    fewest = max(0.75 * len(planes), 2 * _FEWEST_TO_VALIDATE - 1)
+    while (current := error(used)) > negligible:
         # A line may straddle two bins, of which neither stands out from the other.
-        for width in (1, 2):
-            rests = [np.delete(used, np.s_[n : n + width]) for n in range(len(used) - width + 1)]
-            if 3 * error(rest := min(rests, key=error)) < error(used):
-                break
-        else:
-            break
-        if 4 * len(rest) < 3 * len(planes):
+        rests = (
+            min((np.delete(used, np.s_[n : n + width]) for n in range(len(used))), key=error)
+            for width in (1, 2)
+            if len(used) - width >= fewest
+        )
+        rest = next((rows for rows in rests if 3 * error(rows) < current), None)
+        if rest is None:
             break
         used = rest
     return used
+
+
+def _shape(covariance: FloatArray) -> FloatArray:
+    """Return the size σ and the two shears whose `_root` is the square root of a covariance."""
+    variances, axes = np.linalg.eigh(covariance)
+    (xx, xy), (_, yy) = axes * np.sqrt(variances) @ axes.T
+    return np.array([(xx + yy) / 2, (xx - yy) / (xx + yy), 2 * xy / (xx + yy)])
+
+
+def _root(shape: FloatArray) -> FloatArray:
+    sigma, plus, cross = shape
+    return sigma * np.array([[1 + plus, cross], [cross, 1 - plus]])
+
+
+def _stretch(stamp: FloatArray, matrix: FloatArray) -> FloatArray:
+    """Apply a matrix in ``(x, y)`` to a stamp about its middle, and restore its unit sum."""
+    inverse, middle = np.linalg.inv(matrix)[::-1, ::-1], np.array(stamp.shape) // 2
+    stretched = ndimage.affine_transform(
+        stamp, inverse, middle - inverse @ middle, order=5, mode='grid-constant'
+    )
+    return stretched / stretched.sum()
 
 
 def _shift(stamps: FloatArray, shifts: FloatArray) -> FloatArray:
