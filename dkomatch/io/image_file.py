@@ -180,11 +180,6 @@ class ImageFile:
         """The numbers of the images that belong to a WCS."""
         return tuple(n for n, name in enumerate(self.hdu_names) if name in _DISTORTION_TABLES)
 
-    @property
-    def science(self) -> StoredHDU:
-        """The HDU of the first chip."""
-        return self.chips[0].science
-
     def image(self) -> Image:
         """Return the image of a file that must have just one."""
         if len(self.chips) > 1:

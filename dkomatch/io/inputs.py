@@ -74,17 +74,9 @@ class ReadOptions:
         return [None if one == _AUTOMATIC else one for one in values] * (count // len(values))
 
 
-def check_inputs(images: Sequence[PathLike], weights: Weights, bad_bits: int | None) -> list[Path]:
-    """Do as `ReadOptions.check` does."""
-    return ReadOptions(weights=weights, bad_bits=bad_bits).check(images)
-
-
-def open_images(
-    images: Sequence[PathLike], options: ReadOptions | Weights = None, bad_bits: int | None = None
-) -> list[ImageFile]:
+def open_images(images: Sequence[PathLike], options: ReadOptions | None = None) -> list[ImageFile]:
     """Open each image, named without its folder unless two would then have one name."""
-    if not isinstance(options, ReadOptions):
-        options = ReadOptions(weights=options, bad_bits=bad_bits)
+    options = options or ReadOptions()
     names = [Path(spec).name for spec in images]
     if len(set(names)) < len(names):
         names = [str(spec) for spec in images]
