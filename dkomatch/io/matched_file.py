@@ -275,10 +275,10 @@ def _warn_of_unchanged_images(output: _Output, chips: Sequence[MatchedChip]) -> 
         if not one.repeat:
             stale += [x.hdu.label for x in one.chip.noises if x is not one.chip.noise]
     if stale:
+        listing = ', '.join(f'[{label}]' for label in dict.fromkeys(stale))
         what = 'PSF and the old pixels' if any(one.resampling for one in chips) else 'PSF'
         warn(
-            f'HDU {", ".join(dict.fromkeys(stale))} of {output.file.name} is copied unchanged, and '
-            f'keeps the old {what}. If it is a noise map or a mask, say so with --noise-hdu or '
-            '--mask-hdu (noise_hdu or mask_hdu in Python).',
+            f'{output.file.name}: copied unchanged, with the old {what}: {listing}. Name a noise '
+            'map with --noise-hdu, and a mask with --mask-hdu (noise_hdu, mask_hdu in Python).',
             ImageWarning,
         )

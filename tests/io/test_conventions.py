@@ -85,7 +85,7 @@ def test_every_noise_map_is_propagated_by_itself(tmp_path):
 def test_other_images_are_unused_and_named(tmp_path, names):
     file = read(save(tmp_path / 'a.fits', *(hdu(ONES, name) for name in names), data=IMAGE))
     assert file.image().load()[1:] == (None, None)
-    with pytest.warns(ImageWarning, match=f'HDU {", ".join(names)} of a.fits is copied unchanged'):
+    with pytest.warns(ImageWarning, match=f'a.fits: copied unchanged.*{".*".join(names)}'):
         assert_array_equal(blurred_copy(file, tmp_path)[-1].data, ONES)
 
 

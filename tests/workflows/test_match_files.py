@@ -148,7 +148,7 @@ def test_tile_compressed_images_are_not_quantised_again(tmp_path, run, expect, d
     )
     parts[0].header['OBJECT'] = 'M31'
     path = write(tmp_path / 'a.fits.fz', None, None, *parts)
-    with pytest.warns(ImageWarning, match=r'HDU T of a\.fits\.fz is copied unchanged'):
+    with pytest.warns(ImageWarning, match=r'a\.fits\.fz: copied unchanged.*\[T\]'):
         hdus = run(path)
     assert_allclose(hdus['SCI'].data, expect(fits.getdata(path)).data, rtol=2e-5)
     assert_array_equal(hdus['T'].data, fits.getdata(path, 'T'))
@@ -170,8 +170,8 @@ def test_axes_of_length_one_are_kept(tmp_path, run, expect):
     assert_allclose(written, expect(IMAGE).data[None, None], rtol=2e-5)
 
 
-def test_a_cube_is_refused(tmp_path, run):
-    with pytest.raises(ValueError, match=r'2-D image, but has shape \(2, 150, 180\)'):
+def test_a_cube_beside_an_image_is_refused(tmp_path, run):
+    with pytest.raises(ValueError, match='is a cube.*must be the only input'):
         run(write(tmp_path / 'a.fits', np.stack([IMAGE, IMAGE])))
 
 
@@ -194,7 +194,7 @@ def test_one_chip_changes_and_the_rest_is_kept(mosaic, run, expect, choice):
 
 @pytest.mark.parametrize('choice', ['', '[SCI]', '[SCI,3]', '[CATALOG]', '[0]'])
 def test_an_open_or_wrong_choice_lists_the_hdus(mosaic, run, choice):
-    with pytest.raises(ValueError, match=r'Choose one of \[SCI,1\].*\[SCI,2\]'):
+    with pytest.raises(ValueError, match=r'(Choose one of|a\.fits\S* has) \[SCI,1\].*\[SCI,2\]'):
         run(f'{mosaic}{choice}')
 
 
