@@ -85,10 +85,10 @@ def verdict(check: StarCheck) -> str:
 def headline(check: StarCheck) -> str:
     """Return the verdict as a sentence."""
     stars = f'{check.n_stars} star{"s" * (check.n_stars != 1)}'
-    if not check.n_stars:
-        return 'The result is unchecked: no star can tell.'
     if check.passed is None:
-        return f'The result is unchecked: too few stars can tell ({stars}).'
+        return (
+            f'The result is unchecked: {"only " + stars if check.n_stars else "no star"} can tell.'
+        )
     return f'The matched stars {"agree" if check.passed else "DISAGREE"} ({stars}).'
 
 
@@ -123,15 +123,21 @@ def check_stars(
     tolerance : float
         The mismatch that the match aimed for.
     """
-    geometry, checks = _Geometry.of(psf), []
-    unpaired = set(range(len(images)))
+    geometry = _Geometry.of(psf)
+    # What is known of each image. The first has a verdict if any of its pairs has one.
+    checks = [StarCheck()] * len(images)
     for index in range(1, len(images)):
         shared = _shared(stars[0], stars[index], geometry.radius / _APERTURE)
-        checks.append(_compare([images[0], images[index]], shared, geometry, tolerance))
-        if checks[-1].passed is not None:
-            unpaired -= {0, index}
-    checks += [_compare([images[n]], stars[n], geometry, tolerance) for n in sorted(unpaired)]
-    return worst_check(checks)
+        checks[index] = _compare([images[0], images[index]], shared, geometry, tolerance)
+    checks[0] = worst_check(checks)
+    for index, check in enumerate(checks):
+        if check.passed is None:
+            alone = _compare([images[index]], stars[index], geometry, tolerance)
+            checks[index] = alone if alone.passed is not None or not check.n_stars else check
+    worst = worst_check(checks)
+    # A match has not passed as long as one of its images is unchecked.
+    unchecked = [check for check in checks if check.passed is None]
+    return worst_check(unchecked) if unchecked and worst.passed is not False else worst
 
 
 def worst_check(checks: Sequence[StarCheck]) -> StarCheck:

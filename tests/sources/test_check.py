@@ -110,3 +110,8 @@ def test_a_failed_check_is_the_worst():
     failed = replace(passed, passed=False, systematic=0.02)
     assert worst_check([StarCheck(), passed, failed]) is failed
     assert worst_check([StarCheck(), passed]) is passed
+
+
+def test_one_image_without_stars_leaves_the_match_unchecked():
+    images = [observe(), observe(seed=1), observe(fluxes=0, seed=2)]
+    assert check_stars(images, [STARS, STARS, STARS[:0]], PSF, 0.005).passed is None
