@@ -35,8 +35,7 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     It seeks the most compact kernels with :math:`P_1 * K_1 = P_2 * K_2`, by preconditioned
     stochastic gradient Langevin dynamics. The kernels are never negative, so they do not ring,
     and they have too few parameters to fit the noise of a PSF. They follow spikes and rings only
-    roughly: for those use `ConvexMatcher`.
-    :doc:`/method` has the equations.
+    roughly: for those use `ConvexMatcher`. :doc:`/method` has the equations.
 
     Parameters
     ----------
@@ -54,7 +53,7 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
         ``'published'`` is the paper's loss, start, bounds and settings. It blurs more, takes
         longer, and depends on the order of the PSFs.
     n_steps : int, optional
-        The most Langevin steps: by default 660, or 300 with a fixed ``n_components``, of which
+        The most Langevin steps: by default 780, or 420 with a fixed ``n_components``, of which
         a fit that meets the tolerance takes 180. With the published objective, 2000.
     random_state : int, `numpy.random.Generator` or None, optional
         The seed. `None` takes a new one for each fit. No global generator is touched.
@@ -64,15 +63,15 @@ class DualKernelMatcher(BasePSFMatcher, name='dko'):
     Attributes
     ----------
     components_ : `~astropy.table.Table`
-        A row for each Gaussian: its ``kernel`` (1 or 2), fraction of the flux ``w``, width ``sigma``,
-        axis ratio ``q``, angle ``theta`` (degrees from +x towards +y) and offsets ``dx``, ``dy``.
-        An identity is one component of zero width.
+        A row for each Gaussian: its ``kernel`` (1 or 2), fraction of the flux ``w``, width
+        ``sigma``, axis ratio ``q``, angle ``theta`` (degrees from +x towards +y) and offsets
+        ``dx``, ``dy``, in pixels. An identity is one component of zero width.
     loss_history_ : `~astropy.table.Table`
         For each ``step``, the ``total`` loss and the terms that add up to it.
     tradeoff_ : `~astropy.table.Table`
         The ``mismatch`` (with weight on the wings, and without its noise floor) and ``broadening``
-        that each size ``penalty`` gave.
-        The last row is the ``chosen`` result, which has no one penalty.
+        that each size ``penalty`` gave. The last row is the ``chosen`` result, which has no one
+        penalty.
 
     References
     ----------

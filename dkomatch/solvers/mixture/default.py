@@ -169,7 +169,7 @@ def fit_default(pairs: Pairs, settings: Settings, survey: Survey) -> list[Mixtur
     may_grow = settings.n_components is None
     n_growths = MAX_COMPONENTS // len(NEW_WIDTHS) - 1 if may_grow else 0
     # The survey and the polish are short, since most fits end with them.
-    lengths = np.array([80, 100, *[120] * (n_growths + 1)])
+    lengths = np.array([80, 100, *[120] * n_growths, 240])
     ends = np.ceil(lengths.cumsum() * (settings.n_steps or lengths.sum()) / lengths.sum())
     survey_steps, polish_steps, *later_steps = np.diff(ends, prepend=0).astype(int).tolist()
 
@@ -197,7 +197,7 @@ def fit_default(pairs: Pairs, settings: Settings, survey: Survey) -> list[Mixtur
             break
         # A chain that leads with few components may not with more, so the others drop out slowly.
         # On large stamps one chain takes long enough.
-        n_chains = survey.n_polished >> stage if may_grow and size <= 128 else 1
+        n_chains = survey.n_polished - stage if may_grow and size <= 128 else 1
         chains = chains.best(batch.cost, max(n_chains, 1))
         chains = _Chains(chains.parameters[missed], chains.history[:, :, missed])
         active = [active[i] for i in missed]
@@ -206,7 +206,7 @@ def fit_default(pairs: Pairs, settings: Settings, survey: Survey) -> list[Mixtur
         if stage < n_growths:
             chains = batch.run(batch.grow(chains), batch.cost, n_steps, step=0.12)
         else:
-            chains = batch.run(chains, batch.cost, n_steps, step=0.04)
+            chains = batch.run(chains, batch.cost, n_steps, step=0.07)
         fits.update(zip(active, batch.fits(chains), strict=True))
 
     curve = {'penalty': np.array(survey.penalties)}
