@@ -32,9 +32,6 @@ def cell_centers(shape: Shape, grid: tuple[int, int]) -> tuple[FloatArray, Float
     return x, y
 
 
-cell_centres = cell_centers
-
-
 def edge_nodes(shape: Shape, grid: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
     """Return the 0-based x and y of ``(nx, ny)`` nodes from edge to edge, or of the center."""
     x, y = (

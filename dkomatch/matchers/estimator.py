@@ -67,9 +67,6 @@ class Estimator:
 
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
-    def _clone(self) -> Self:
-        return clone(self)
-
 
 def clone(estimator: _Estimator) -> _Estimator:
     """Return an unfitted object with the same settings."""

@@ -47,6 +47,10 @@ class FittedResults:
     def __sklearn_is_fitted__(self) -> bool:
         return self._result is not None
 
+    def __match_solution__(self) -> Solution:
+        """Serve the figures, whose layer cannot import `solution_of`."""
+        return solution_of(self)
+
     @property
     def _solution(self) -> Solution:
         return solution_of(self)
@@ -276,9 +280,6 @@ class FittedResults:
     def _remarks(self) -> Sequence[str]:
         """Return sentences on what the method did, for `summary`."""
         return ()
-
-    def _operators(self) -> Sequence[Kernel]:
-        return fitted_kernels(self)
 
     def _check_count(self, function: str, noun: str, values: Sequence[Any]) -> None:
         if len(values) != len(self.psf_names_):

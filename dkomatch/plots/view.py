@@ -24,8 +24,8 @@ _NOISE_SIGMAS = 2
 class Matcher(Protocol):
     """A fitted matcher. Its class lies in a layer above the figures."""
 
-    @property
-    def _solution(self) -> Any: ...
+    def __match_solution__(self) -> Any:
+        """Return the PSFs, the kernels and their metrics."""
 
     @property
     def quality_(self) -> Quality:
@@ -55,19 +55,20 @@ class MatchView:
     @classmethod
     def of(cls, matcher: Matcher) -> 'MatchView':
         """Look at a fitted matcher."""
-        if not hasattr(type(matcher), '_solution'):
+        if not hasattr(type(matcher), '__match_solution__'):
             raise TypeError(
                 f'A fitted matcher is needed, but this is a {type(matcher).__name__}. For those of '
                 'compare, use table, matchers = compare(psf1, psf2, return_matchers=True).'
             )
-        problem, kernels = matcher._solution.problem, matcher._solution.kernels
+        solution = matcher.__match_solution__()
+        problem, kernels = solution.problem, solution.kernels
         names, psfs = problem.names, problem.psfs
         noise = np.max(problem.noise / psfs.max(axis=(1, 2))) / np.sqrt(psfs[0].size)
         if problem.target is not None:
             names, psfs = (*names, 'target'), stack([*psfs, problem.target])
             kernels = stack([*kernels, identity()])
         labels, matched = name_texts(names), convolve_full(psfs, kernels)
-        return cls(labels, psfs, kernels, matched, float(noise), matcher._solution.quality)
+        return cls(labels, psfs, kernels, matched, float(noise), solution.quality)
 
     @property
     def common(self) -> FloatArray:

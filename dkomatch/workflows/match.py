@@ -207,7 +207,12 @@ def match_files(
     # One file may be a cube, whose planes count as the images.
     if len(images) != 1:
         recipe.check(len(images))
-    check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
+    outputs = check_outputs(
+        outputs,
+        [*inputs, *recipe.input_paths()],
+        overwrite=overwrite,
+        related=_earlier_outputs(folder, outputs),
+    )
 
     files = open_images(images, options)
     groups = pair_chips(files)
@@ -253,6 +258,13 @@ def _matched_paths(images: Sequence[PathLike], folder: Path, weights: Weights) -
             distinct_stems(images), weights or [None] * len(images), strict=True
         )
     ]
+
+
+def _earlier_outputs(folder: Path, outputs: Sequence[Path]) -> list[Path]:
+    """Return the matched images and weight maps that would no longer go with the folder's files."""
+    if folder / KERNELS_NAME in outputs:
+        return [*folder.glob('*_matched.fits'), *folder.glob('*_matched.weight.fits')]
+    return [path.with_suffix('.weight.fits') for path in outputs if path.suffix == '.fits']
 
 
 def _is_same_file(given: Any, path: Path) -> bool:

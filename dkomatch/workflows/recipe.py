@@ -19,7 +19,7 @@ from dkomatch.matchers.base import BasePSFMatcher, check_fit_arguments
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import PSF, provenance
 from dkomatch.psf.planes import PSFCube
-from dkomatch.psf.specification import ROUND, STARS, is_keyword, parse_psf
+from dkomatch.psf.specification import ROUND, STARS, is_keyword, is_profile, parse_psf
 from dkomatch.workflows.methods import make_matcher
 
 _FIT_OPTIONS = (
@@ -113,8 +113,9 @@ class Recipe:
     def input_paths(self) -> list[Path]:
         """Return the files that the options read."""
         psfs = [] if self.psfs is None else [p for p in self.psfs if not is_keyword(p, STARS)]
+        psfs += [] if is_keyword(self.target, ROUND) else [self.target]
         masks = self.mask if isinstance(self.mask, list | tuple) else [self.mask]
-        given = [*psfs, *masks, self.target, self.kernels, self.stars]
+        given = [*(psf for psf in psfs if not is_profile(psf)), *masks, self.kernels, self.stars]
         given = [one.at(0, 0) if isinstance(one, PSFField) else one for one in given]
         given = [one.path if isinstance(one, PSFCube) else one for one in given]
         paths = [provenance(one).path if isinstance(one, PSF) else one for one in given]

@@ -203,7 +203,7 @@ def subtract_files(
     reading = ReadOptions(**choices | {'weights': weights, 'bad_bits': bad_bits})
     recipe, settings = _recipe(options), Settings(scale, sky, whiten, score)
     inputs, outputs = reading.check([image1, image2]), _output_paths(output, report)
-    check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
+    outputs = check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
 
     files = open_images([image1, image2], reading)
     pairs = pair_chips(files)

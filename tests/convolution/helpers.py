@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dkomatch.convolution import apertures
 from dkomatch.convolution.apply import check_kernel_applies
-from dkomatch.core.grid import KernelGrid, cell_centres
+from dkomatch.core.grid import KernelGrid, cell_centers
 from dkomatch.core.stamps import gaussian
 from dkomatch.io.containers import as_image, as_variance
 from dkomatch.matchers.results import transform_image
@@ -28,7 +28,7 @@ def random_kernel(shape, seed=0):
 
 def random_grid(frame_shape, grid=(3, 2), shape=(5, 7)):
     kernels = [[random_kernel(shape, 10 * j + i) for i in range(grid[0])] for j in range(grid[1])]
-    return KernelGrid(np.array(kernels), *cell_centres(frame_shape, grid), frame_shape)
+    return KernelGrid(np.array(kernels), *cell_centers(frame_shape, grid), frame_shape)
 
 
 def noise(shape, seed=0):

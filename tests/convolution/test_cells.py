@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dkomatch.convolution.convolve import convolve
-from dkomatch.core.grid import KernelGrid, cell_centres
+from dkomatch.core.grid import KernelGrid, cell_centers
 from dkomatch.core.stamps import identity
 from tests.convolution.helpers import apply_kernel
 
@@ -43,14 +43,14 @@ def test_a_flat_sky_has_no_seams():
 def test_a_star_keeps_its_flux_on_borders_and_nodes(x, y):
     sigmas = [[0.3, 0.8, 1.2], [0.7, 1.1, 1.4], [1.2, 1.4, 1.7]]
     kernels = np.array([[blur(sigma, 17) for sigma in row] for row in sigmas])
-    grid = KernelGrid(kernels, *cell_centres((300, 300), (3, 3)), (300, 300))
+    grid = KernelGrid(kernels, *cell_centers((300, 300), (3, 3)), (300, 300))
     image = np.zeros((300, 300))
     image[y - 10 : y + 11, x - 10 : x + 11] = blur(1.5, 21)
     assert_allclose(convolve(image, grid).data.sum(), 1, atol=0.003)
 
 
 def test_a_grid_of_identities_changes_nothing():
-    grid = KernelGrid(np.tile(identity((5, 5)), (2, 2, 1, 1)), *cell_centres(SHAPE, (2, 2)), SHAPE)
+    grid = KernelGrid(np.tile(identity((5, 5)), (2, 2, 1, 1)), *cell_centers(SHAPE, (2, 2)), SHAPE)
     assert_array_equal(convolve(noise(SHAPE), grid).data, noise(SHAPE))
 
 

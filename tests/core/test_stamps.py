@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import convolve2d
 
-from dkomatch.core.grid import KernelGrid, blend_weights, cell_centres
+from dkomatch.core.grid import KernelGrid, blend_weights, cell_centers
 from dkomatch.core.moments import (
     adaptive_moments,
     border_noise,
@@ -56,7 +56,7 @@ def test_border_noise_sees_noise_and_not_wings():
 
 
 def test_a_grid_blends_linearly_and_is_constant_outside():
-    x, y = cell_centres((10, 40), (2, 1))
+    x, y = cell_centers((10, 40), (2, 1))
     assert (list(x), list(y)) == ([9.5, 29.5], [4.5])
     np.testing.assert_allclose(blend_weights(x, [0, 14.5, 39]), [[1, 0.75, 0], [0, 0.25, 1]])
     grid = KernelGrid(np.array([2.0, 6.0]).reshape(1, 2, 1, 1), x, y, (10, 40))

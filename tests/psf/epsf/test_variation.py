@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dkomatch.core.errors import PSFWarning
-from dkomatch.core.grid import cell_centres
+from dkomatch.core.grid import cell_centers
 from dkomatch.psf.epsf import build_epsf, build_epsf_fields, build_epsfs
 from tests.psf.epsf.scenes import SEEING, error, lattice, moffat, observe
 
@@ -21,7 +21,7 @@ def varying(stars):
 
 
 def errors(field):
-    xs, ys = cell_centres(SHAPE, GRID)
+    xs, ys = cell_centers(SHAPE, GRID)
     return np.array([[error(field.at(x, y), profile_at(x, y)) for x in xs] for y in ys])
 
 
