@@ -6,6 +6,8 @@ import numpy as np
 
 from dkomatch.core.types import FloatArray
 
+#: Up to this many planes are too few to show a trend, and are taken for separate images.
+FEW_PLANES = 8
 # Interpolating the kernels of PSFs that differ by a relative L2 norm d leaves a mismatch of about
 # d² / 2 midway. These keep that, and the curvature of the PSFs, within half the default tolerance.
 _MAX_STEP = 0.07
@@ -30,10 +32,10 @@ class Nodes(NamedTuple):
         """
         Return the ``(dx, dy)`` by which the stars of a whole cube move, given that of each node.
 
-        Separate planes follow the first, as images do. A trend follows its white light.
+        A few planes follow the first, as separate images do. More follow their white light.
         """
         span = self.planes[-1] - self.planes[0]
-        if len(self.planes) > span / 2:
+        if self.n_planes <= FEW_PLANES or not span:
             return shifts[0]
         return np.trapezoid(shifts, self.planes, axis=0) / span
 

@@ -57,7 +57,7 @@ def check_has_data(cube: Cube) -> None:
     if not any(_has_data(cube.read(*region)).any() for region in cube.regions()):
         raise ValueError(
             f'{cube.name} has no data: every pixel is zero, NaN or masked, or has a noise of zero '
-            'or NaN. Check its mask and its noise; --noise-hdu none ignores that of a file.'
+            'or NaN. Check its mask and its noise map.'
         )
 
 

@@ -17,7 +17,7 @@ from dkomatch.sources.check import StarCheck, verdict
 def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
     """Draw the FWHM and the position of the PSF at each node, before and after matching."""
     count = len(nodes.planes)
-    grid = area.subplots(1, 3, sharex=True)
+    (grid,) = style.place_axes(area, (1, 3), (0.6, 0.6, 0.15, 0.4), 0.35, sharex=True)
     for index, (label, stamps) in enumerate([('Before', view.psfs), ('After', view.matched)]):
         centers = np.array([adaptive_moments(stamp).centre for stamp in stamps[:count]])
         widths = [measure_fwhm(stamp) for stamp in stamps[:count]]
@@ -25,7 +25,8 @@ def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
             axes.plot(nodes.planes, values, marker='.', label=label, **style.line_style(index))
     titles = 'FWHM (px)', 'Offset in x (px)', 'Offset in y (px)'
     for axes, title in zip(grid, titles, strict=True):
-        axes.set(xlabel='Plane', title=title)
+        axes.set_xlabel('Plane')
+        style.set_title(axes, title)
         axes.locator_params('x', nbins=4, integer=True)
         axes.ticklabel_format(axis='y', useOffset=False)
     grid[2].sharey(grid[1])
@@ -33,8 +34,7 @@ def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
     grid[0].legend(frameon=False, fontsize='small')
 
 
-def title_chips(figure: Any, label: str, checks: Sequence[StarCheck]) -> None:
+def chips_title(label: str, checks: Sequence[StarCheck]) -> str:
     """Say which chip a report shows, and how all of them fared."""
     counts = ', '.join(f'{n} {word}' for word, n in Counter(map(verdict, checks)).most_common())
-    title = f'Chip {label}, the worst of {len(checks)} ({counts})'
-    figure.suptitle(style.plain_text(title), size='x-large')
+    return f'Chip {label}, the worst of {len(checks)} ({counts})'

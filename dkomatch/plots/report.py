@@ -37,6 +37,7 @@ def plot_report(
     after: Sequence[FloatArray] | None = None,
     check: StarCheck | None = None,
     nodes: Nodes | None = None,
+    title: str = '',
 ) -> 'Figure':
     """
     Draw the panel, the quality and its maps over the field, on a figure that pyplot does not know.
@@ -45,7 +46,8 @@ def plot_report(
     The verdict of ``check`` heads the page. For a cube, ``nodes`` has the plane of each PSF.
     """
     view, cells = MatchView.of(matcher), getattr(matcher, 'cell_quality_', None)
-    left = {} if check is None else {'verdict': _VERDICT_HEIGHT}
+    left = {'title': _VERDICT_HEIGHT / 2} if title else {}
+    left |= {} if check is None else {'verdict': _VERDICT_HEIGHT}
     left['panel'] = panel_height(view)
     has_trend = nodes is not None and len(nodes.planes) > 1
     right = {'maps': _MAPS_HEIGHT} if cells is not None or has_trend else {}
@@ -56,6 +58,8 @@ def plot_report(
     else:
         left['quality'] = _TEXT_HEIGHT
     figure, areas = _lay_out([left, right] if right else [left])
+    if title:
+        areas['title'].text(0.04, 0.2, style.plain_text(title), size='x-large')
     if check is not None:
         draw_verdict(areas['verdict'], check)
     draw_panel(areas['panel'], view, '' if cells is None else 'At the middle of the frame')

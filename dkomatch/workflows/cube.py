@@ -48,10 +48,11 @@ class CubeMatch:
     matched: list[Image]
     #: The ``(x, y)`` of the stars in those, brightest first.
     stars: FloatArray
-    #: How far the stars moved, as ``(dx, dy)``: in the first plane, or in a trend on average.
-    shift: FloatArray
-    #: What to add to ``CRPIX``, so that the WCS is true.
-    wcs_shift: FloatArray
+
+    @property
+    def wcs_shift(self) -> FloatArray:
+        """The ``(dx, dy)`` to add to ``CRPIX``, so that the WCS is true."""
+        return self.nodes.shift(wcs_shifts(self.matcher))
 
     def apply(self, cube: Cube) -> Cube:
         """Convolve the cube, or another on its pixels."""
@@ -60,8 +61,8 @@ class CubeMatch:
 
     def record(self) -> Cards:
         """Return the cards that say what was done to the cube."""
-        names = [f'the planes of {self.cube.name}']
-        return match_cards(self.matcher, self.check, 'KERNEL*', self.shift, names)
+        shift, names = self.nodes.shift(self.matcher.shifts_), [f'the planes of {self.cube.name}']
+        return match_cards(self.matcher, self.check, 'KERNEL*', shift, names)
 
 
 def match_cube(cube: Cube, recipe: Recipe) -> CubeMatch:
@@ -130,8 +131,6 @@ def _match_as_images(stars: CubeStars, recipe: Recipe, given: list[Any]) -> Cube
         frames=match.frames,
         matched=match.matched,
         stars=match.stars(),
-        shift=match.matcher.shifts_[0],
-        wcs_shift=match.wcs_shift(0),
     )
 
 
@@ -199,7 +198,6 @@ def _checked(
         warn(f'{complaint(check)} {_remedy(recipe)}', MatchWarning)
 
     nearest = np.abs(np.subtract.outer(nodes.planes, [one.plane for one in before])).argmin(axis=1)
-    shift = nodes.shift(matcher.shifts_)
     return CubeMatch(
         matcher=matcher,
         nodes=nodes,
@@ -210,8 +208,6 @@ def _checked(
         frames=[before[n].image(cube) for n in nearest],
         matched=[images[n] for n in nearest],
         stars=positions,
-        shift=shift,
-        wcs_shift=nodes.shift(wcs_shifts(matcher)),
     )
 
 

@@ -18,7 +18,7 @@ from dkomatch.io.matched_file import MatchedChip, write_matched
 from dkomatch.io.outputs import check_outputs, write_together
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.storage import write_chip_matchers
-from dkomatch.plots.cube import title_chips
+from dkomatch.plots.cube import chips_title
 from dkomatch.plots.report import plot_report
 from dkomatch.sources.check import StarCheck, worst_check
 from dkomatch.workflows.chips import chip_recipes
@@ -353,8 +353,7 @@ def _draw_report(chips: Mapping[str, _Job], path: Path) -> None:
     before, after = (
         [image.read(region).blanked for image in images] for images in (job.before, job.after)
     )
-    figure = plot_report(job.matcher, before, after, job.check, job.nodes)
-    if len(chips) > 1:
-        label = next(label for label, one in chips.items() if one is job)
-        title_chips(figure, label, [one.check for one in chips.values()])
+    label = next(label for label, one in chips.items() if one is job)
+    title = chips_title(label, [one.check for one in chips.values()]) if len(chips) > 1 else ''
+    figure = plot_report(job.matcher, before, after, job.check, job.nodes, title)
     figure.savefig(path, dpi=_DOTS_PER_INCH)

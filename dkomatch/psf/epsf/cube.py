@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.fwhm import measure_fwhm
 from dkomatch.core.moments import adaptive_moments
-from dkomatch.core.nodes import choose_nodes
+from dkomatch.core.nodes import FEW_PLANES, choose_nodes
 from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import resize
 from dkomatch.core.types import FloatArray
@@ -26,8 +26,6 @@ from dkomatch.sources import binning
 from dkomatch.sources.binning import Bin
 from dkomatch.sources.detection import detect
 
-#: Up to this many planes are too few to show a trend, and each gives its own PSF.
-_FEW_PLANES = 8
 #: Without a spectral axis, up to this many bright planes are taken for filters or exposures.
 MOST_SEPARATE_PLANES = 32
 #: A plane is bright if its PSF has less relative noise, and irregular if it lies further from
@@ -69,10 +67,10 @@ class CubeStars:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether the planes share a trend, rather than each giving a PSF of its own."""
-        if len(self.planes) <= _FEW_PLANES:
+        if len(self.planes) <= FEW_PLANES:
             return False
-        start = (len(self.planes) - _FEW_PLANES - 1) // 2
-        probes = self.single_planes(self.planes[start : start + _FEW_PLANES + 1])
+        start = (len(self.planes) - FEW_PLANES - 1) // 2
+        probes = self.single_planes(self.planes[start : start + FEW_PLANES + 1])
         is_spectral = self.cube.wavelengths is not None
         try:
             (psf,) = self._collect(probes[len(probes) // 2 :][:1]).psfs()
@@ -98,7 +96,7 @@ class CubeStars:
         """Return ``region`` of some planes, each as a bin of its own."""
         return [Bin(self.cube.plane(n).read(self.region).blanked, n, n, n) for n in planes]
 
-    def spread_planes(self, count: int = _FEW_PLANES) -> list[Bin]:
+    def spread_planes(self, count: int = FEW_PLANES) -> list[Bin]:
         """Return `single_planes` for up to ``count`` planes, evenly spread."""
         rows = np.unique(np.linspace(0, len(self.planes) - 1, count).round().astype(int))
         return self.single_planes([self.planes[row] for row in rows])
@@ -165,9 +163,12 @@ class CubeStars:
             f'{len(bins)} bins of planes on {describe_stars(len(sample), white.rejected)}. '
             f'{_span(psfs)}'
         ]
-        if off := [f'{b.first} to {b.last}' for n, b in enumerate(bins) if n not in trend.used]:
+        off = np.setdiff1d(range(len(bins)), trend.used)
+        if off.size:
+            runs = np.split(off, np.flatnonzero(np.diff(off) > 1) + 1)
+            spans = ', '.join(f'{bins[run[0]].first} to {bins[run[-1]].last}' for run in runs)
             notes.append(
-                f'The stars of planes {", ".join(off)} do not follow that trend, as under an '
+                f'The stars of planes {spans} do not follow that trend, as under an '
                 'emission line, and were left out of it.'
             )
         return psfs, notes
