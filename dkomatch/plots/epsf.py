@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dkomatch.core.fwhm import measure_fwhm
 from dkomatch.core.moments import adaptive_moments, covariance_to_shape
 from dkomatch.core.stamps import odd_above
 from dkomatch.io.containers import as_image
@@ -50,9 +51,11 @@ def plot_epsf(image: Any, epsf: Any, *, figure: 'Figure | None' = None) -> 'Figu
     moments = adaptive_moments(stamp)
     side = min(max(stamp.shape), odd_above(_WINDOW_FWHMS * moments.fwhm))
     shown = style.show_stamp(right, stamp, side, cmap=style.IMAGE_MAP)
-    figure.colorbar(shown, cax=right.inset_axes((1.04, 0, 0.05, 1)), label='Share of the flux')
+    figure.colorbar(shown, cax=right.inset_axes((1.04, 0, 0.05, 1)), label='Fraction of the flux')
     _, ratio, angle = covariance_to_shape(moments.covariance)
-    style.annotate(right, f'FWHM {moments.fwhm:.2f} px\naxis ratio {ratio:.2f}\nangle {angle:.0f}°')
+    style.annotate(
+        right, f'FWHM {measure_fwhm(stamp):.2f} px\naxis ratio {ratio:.2f}\nangle {angle:.0f}°'
+    )
     right.set(xlabel=style.OFFSET_LABEL, ylabel=style.OFFSET_LABEL, title='ePSF')
     right.tick_params(labelsize='medium')
     return figure

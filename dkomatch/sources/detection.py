@@ -41,7 +41,7 @@ SOURCE = np.dtype(
         ('flatness', float),  # the fraction of the pixels above half the peak that are within 5%
         ('ties', int),  # the number of pixels that equal the peak
         ('holed', bool),  # it has bad pixels
-        ('spike', bool),  # sharper than optics can make it
+        ('spike', bool),  # sharper than optics can make it; then only roughly measured
     ]
 )
 
@@ -133,20 +133,28 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
 
     peaks, noise = _local_maxima(smooth, _noise_map(raw, smooth), threshold)
     base, radii = _base_level(smooth, peaks, threshold * noise)
-    height, spike = smooth[peaks[:, 1], peaks[:, 0]] - base, _is_spike(raw, peaks, base)
-    order = np.argsort(-height, kind='stable')
-    order = order[(height > threshold * noise)[order]]
-    # A trail or a ring has several peaks.
-    rows = np.concatenate([order[~spike[order]][: 3 * limit], order[spike[order]][:limit]])
+    height = smooth[peaks[:, 1], peaks[:, 0]] - base
+    rows = np.argsort(-height, kind='stable')
+    rows = rows[(height > threshold * noise)[rows]]
+    is_spike, (x, y) = _find_spikes(raw, peaks[rows], base[rows])
+    spikes = np.zeros(len(x), SOURCE)
+    spikes['position'], spikes['covariance'], spikes['spike'] = np.c_[x, y], np.eye(2), True
+    spikes['flux'], spikes['snr'] = (
+        raw[y, x] - base[rows[is_spike]],
+        (height / noise)[rows[is_spike]],
+    )
+    if len(spikes):  # they would outshine the stars that they lie on
+        raw[y, x] = pixels[y, x] = np.nan
+        smooth = _smooth(raw)
+
+    rows = rows[~is_spike][: 3 * limit]  # a trail or a ring has several peaks
     plane, _ = _fit_ring(smooth, peaks[rows], radii[rows])
     plane[:, 0] = base[rows]
     sources = _outline(pixels, smooth, peaks[rows], plane, zero + base[rows] * (high - low))
-    sources['spike'] = spike[rows]
-    found = sources['ties'] > 0
-    found &= sources['spike'] | (np.cumsum(found) <= limit)
+    found = np.flatnonzero(sources['ties'])[:limit]
     sources, rows = sources[found], rows[found]
-
     _measure(sources, smooth, smooth[peaks[rows, 1], peaks[rows, 0]], noise[rows])
+    sources = np.concatenate([sources, spikes[:limit]])
     sources['flux'] *= high - low
     sources['height'] *= high - low
     sources['sky'] = zero + sources['sky'] * (high - low)
@@ -268,13 +276,15 @@ def _draw_planes(planes: FloatArray, axis: Indices) -> FloatArray:
     return level + x_slope * steps + y_slope * steps[:, np.newaxis]
 
 
-def _is_spike(raw: FloatArray, peaks: Indices, base: FloatArray) -> NDArray[np.bool_]:
-    """Flag the peaks that are sharper, along either axis, than a star of 0.8 px FWHM."""
+def _find_spikes(raw: FloatArray, peaks: Indices, base: FloatArray) -> tuple[Any, Indices]:
+    """Flag the peaks that are sharper than a star of 0.8 px FWHM; also return their x and y."""
     dy, dx = np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
     top = np.nan_to_num(_sample(raw, peaks, dx, dy), nan=-np.inf).argmax(axis=1)
-    near = _sample(raw, peaks + np.column_stack([dx[0, top], dy[0, top]]), dx, dy).T - base
-    # Such a star puts 0.16 of its peak in two opposite neighbors.
-    return np.fmin(near[3] + near[5], near[1] + near[7]) < 0.15 * near[4]
+    tops = peaks + np.column_stack([dx[0, top], dy[0, top]])
+    near = _sample(raw, tops, dx, dy).T - base
+    # Such a star puts 0.16 of its peak in two opposite neighbors, along either axis.
+    is_spike = np.fmin(near[3] + near[5], near[1] + near[7]) < 0.15 * near[4]
+    return is_spike, tops[is_spike].T
 
 
 def _outline(

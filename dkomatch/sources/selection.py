@@ -70,7 +70,8 @@ def select_given(
         missing = positions[_nearest(sources['position'], positions) < 0]
         boxes = [Box.around(x, y, 4).clipped(image.shape) for x, y in missing]
         more = [detect_in(image, box, 40) for box in boxes if not box.is_empty]
-        found.append(np.concatenate([sources, *more]))
+        merged = np.concatenate([sources, *more])
+        found.append(merged[~merged['spike']])
     rows = np.array([_nearest(sources['position'], positions) for sources in found])
     is_found = (rows >= 0).all(axis=0)
     rows = np.unique(rows[:, is_found], axis=1)
@@ -213,7 +214,8 @@ def _classify(
     reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)
     # Of a nebula's many knots a few stand out by chance, so one of a few stars must stand out more.
     confusion = sources['confusion'][:, reasons == ''].max(axis=0)
-    if len(confusion) < FEW_STARS <= np.count_nonzero(reasons == 'confused'):
+    is_nebulous = widths.min() > 10 or np.count_nonzero(reasons == 'confused') >= FEW_STARS
+    if is_nebulous and len(confusion) < FEW_STARS:
         reject('confused', np.all(confusion > 0.3 / BRIGHT_SNR))
     return reasons
 

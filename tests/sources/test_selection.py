@@ -1,9 +1,14 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
 
 from dkomatch.core.errors import PSFWarning
+from dkomatch.io.containers import as_image
 from dkomatch.psf.epsf import build_epsf, build_epsfs
+from dkomatch.psf.epsf.sample import NoStarError
+from dkomatch.sources.detection import detect
+from dkomatch.sources.selection import is_point_source, point_sources, saturation_level
 from tests.psf.epsf.scenes import SEEING, error, expose, is_used, lattice, light, moffat, observe
 
 STARS, SHAPE = lattice(5, 4, step=50)
@@ -141,3 +146,76 @@ def test_a_star_in_a_dark_hollow_is_refused():
     hollow = 900 * (abs(np.hypot(x, y) - 11) < 4)
     with pytest.raises(ValueError, match='must stand above their sky'):
         build_epsf(observe([(40, 40, 1e5)], (81, 81), sky=1000) - hollow)
+
+
+@pytest.mark.parametrize('count', [10, 30])
+def test_smeared_hot_pixels_that_stay_in_place_are_not_the_stars(count):
+    places = np.mgrid[25:275:50, 25:325:50].reshape(2, -1).T[:count, ::-1] + 0.3
+    blobs = extra(3e4, moffat(0.75, beta=50), places)
+    images = [expose(LIGHT) + blobs, expose(LIGHT / 2, seed=1) + blobs]
+    for epsf in build_epsfs(*images):
+        assert is_used(epsf, STARS).all()
+        assert epsf.rejected['cosmic ray'] == count
+
+
+def test_hot_pixels_on_broad_stars():
+    stars, shape = lattice(3, 2, step=70, fluxes=(2e5, 6e5))
+    image = observe(stars, shape, moffat(3.5))
+    for (x, y, _), (dx, dy) in zip(
+        stars.astype(int), np.mgrid[-7:8:7, -8:9:16].T.reshape(-1, 2), strict=True
+    ):
+        image[y + dy, x + dx] += 1e5
+    epsf = build_epsf(image)
+    assert is_used(epsf, stars).all()
+    assert error(epsf, moffat(3.5)) < 0.025
+
+
+def test_a_star_that_has_moved_is_left_out():
+    first = expose(LIGHT + extra(2e6, positions=GAPS[:1]))
+    second = expose(LIGHT + extra(2e6, positions=GAPS[:1] + 0.5), seed=1)
+    for epsf in build_epsfs(first, second):
+        assert epsf.rejected == {'moved': 1}
+        assert error(epsf) < 0.01
+
+
+@pytest.mark.parametrize('shape', ['gaussian', 'disk', 'clouds'])
+def test_a_nebula_is_no_star(shape):
+    radius = np.hypot(*np.mgrid[-100:100, -90:110])
+    clouds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=radius.shape), 8)
+    nebula = {'gaussian': -((radius / 30) ** 2), 'disk': -radius / 25, 'clouds': 15 * clouds}[shape]
+    with pytest.raises(NoStarError, match='--psf'):
+        build_epsf(expose(3000 * np.exp(nebula)))
+
+
+def test_the_error_names_the_image_that_has_no_star():
+    with pytest.raises(NoStarError, match=r'found in empty \(no source'):
+        build_epsfs(expose(LIGHT), expose(0 * LIGHT), names=['full', 'empty'])
+
+
+def test_given_stars_are_used_and_no_others():
+    epsf = build_epsf(expose(LIGHT), stars=[*STARS[:6, :2] + 1, GAPS[0]])
+    np.testing.assert_array_equal(is_used(epsf, STARS), np.arange(len(STARS)) < 6)
+    assert epsf.rejected == {'not found': 1}
+    assert error(epsf) < 0.012
+    with pytest.raises(NoStarError, match=r'4 not found.*--stars'):
+        build_epsf(expose(LIGHT), stars=GAPS)
+
+
+def test_point_sources_are_neither_galaxies_nor_saturated():
+    others = extra(5e5, moffat(3), GAPS[:2]) + extra(5e6, positions=GAPS[2:])
+    image = as_image(expose(LIGHT + others).clip(max=3e4), 'image')
+    (sources,) = detect([image])
+    (stars,) = point_sources([image], [sources])
+    np.testing.assert_array_equal(stars, sources[is_point_source(image, sources)])
+    assert len(stars) == len(STARS)
+    assert np.linalg.norm(stars['position'][:, np.newaxis] - GAPS, axis=2).min() > 10
+
+
+def test_the_saturation_level_is_that_of_a_plateau():
+    image = expose(LIGHT + extra(5e6))
+    clipped = image.clip(max=3e4)
+    clipped[10, 10] = 9e4  # a cosmic ray
+    assert saturation_level(as_image(clipped, 'image')) == 3e4
+    assert saturation_level(as_image(image, 'image')) == np.inf
+    # Pixels that were merely repeated tie in every source.
+    assert saturation_level(as_image(image.repeat(2, 0).repeat(2, 1), 'image')) == np.inf

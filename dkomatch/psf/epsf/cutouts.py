@@ -90,7 +90,7 @@ class Cutouts:
     def fit(self, catalog: Sources, rounds: int = 3) -> None:
         """Improve the skies, the model, the fluxes, the centers and the masks in turn."""
         power = np.square(self.model)
-        self._reject('bad pixels', (power * ~self.valid).sum((1, 2)) > 0.3 * power.sum((1, 2)))
+        self._reject('bad pixels', (power * ~self.valid).sum((1, 2)) > 0.25 * power.sum((1, 2)))
         for _ in range(2):
             self._level_sky()
         for step in range(rounds):
@@ -98,8 +98,8 @@ class Cutouts:
                 self._subtract_neighbors(catalog)
                 self._level_sky()
             leverage = self._fit_model(robust=step == 0)
-            self._fit_stars()
             self._mask_outliers()
+            self._fit_stars()
             self._level_sky()
             if step:
                 self._reject_misfits(leverage)
@@ -187,7 +187,8 @@ class Cutouts:
         common, leverage = np.tensordot(weights.astype(np.float32), rest, 1), weights
         if self._is_few:
             # A companion lies on one side, so keep what the star shows on both.
-            common = np.median([common, common[::-1, ::-1], 0 * common], axis=0) * self.core
+            common = np.median([common, common[::-1, ::-1], 0 * common], axis=0)
+            common *= self.radius < 1.5 * CORE_RADIUS
         elif robust:
             common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
         fitted = np.repeat(common[np.newaxis], len(rest), axis=0)
@@ -224,7 +225,9 @@ class Cutouts:
         fwhm = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance)[0])
         residual = (self.data - self.model) * ~protected
         excess = np.sign(residual) * (np.abs(residual) - 0.3 * np.abs(self.model)).clip(0)
-        self.good = self.valid.copy()
+        # A hot pixel is masked even in the core.
+        hot = 2 * np.abs(self.model) + 0.05 * self.model.max() + 6 * _per_star(self.noise)
+        self.good = self.valid & (self.data < hot)
         # The wide box finds faint neighbors, and the wings of those that the small one has masked.
         for box in (3, odd_above(max(1.5 * fwhm, 5))):
             noise = self._spread(residual, box)

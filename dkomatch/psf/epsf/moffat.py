@@ -82,7 +82,7 @@ def fit_moffat(
         normal[6, 6] += 1 / 0.2**2
         gradient[6] += (0.3 - params[6]) / 0.2**2
         is_free = ~np.where(gradient > 0, params >= upper, params <= lower)
-        scale = is_free / np.sqrt(normal.diagonal() + np.finfo(float).tiny)
+        scale = is_free / np.sqrt(normal.diagonal() + 1e-100)
         inverse = np.linalg.inv(normal * np.outer(scale, scale) + 1e-6 * np.eye(len(scale)))
         inverse *= np.outer(scale, scale)
         step = inverse @ gradient

@@ -90,7 +90,11 @@ class Stack:
             left = model_variance + unlike**2 * (left - model_variance)
 
         psf, left = (middle(one, (self.size, self.size)) for one in (psf, left))
-        total = float(psf.sum())
+        if not (total := float(psf.sum())) > 0:
+            raise ValueError(
+                f'The stars of {self.name} must stand above their sky, but sum to less. Mask what '
+                'lies around them, or give a PSF of your own (--psf on the command line).'
+            )
         return psf / total, float(np.sqrt(left.sum())) / total, total
 
     def local_weights(self, grid: tuple[int, int], x: float, y: float) -> FloatArray:

@@ -60,20 +60,20 @@ def observe(stars, shape, profile=SEEING, **options):
     return expose(light(stars, shape, profile), **options)
 
 
-def stamp_of(profile, shape, centre=(0, 0)):
+def stamp_of(profile, shape, center=(0, 0)):
     x, y = offsets(shape)
-    stamp = profile(x - centre[0], y - centre[1])
+    stamp = profile(x - center[0], y - center[1])
     return stamp / stamp.sum()
 
 
-def error(psf, profile=SEEING, centre=(0, 0)):
-    truth = stamp_of(profile, psf.data.shape, centre)
+def error(psf, profile=SEEING, center=(0, 0)):
+    truth = stamp_of(profile, psf.data.shape, center)
     return np.linalg.norm(psf.data - truth) / np.linalg.norm(truth)
 
 
-def centre_of(psf, profile):
-    def residuals(centre):
-        return 1e3 * (stamp_of(profile, psf.data.shape, centre) - psf.data).ravel()
+def center_of(psf, profile):
+    def residuals(center):
+        return 1e3 * (stamp_of(profile, psf.data.shape, center) - psf.data).ravel()
 
     return least_squares(residuals, [0.0, 0.0]).x
 

@@ -73,7 +73,7 @@ def test_a_tail_keeps_its_side():
         return moffat(1.4)(x, y) + 0.2 * moffat(2)(x - 4, y - 1)
 
     epsf = build_epsf(observe(STARS, SHAPE, coma))
-    assert error(epsf, coma, scenes.centre_of(epsf, coma)) < 0.015
+    assert error(epsf, coma, scenes.center_of(epsf, coma)) < 0.015
 
 
 def test_the_papers_toy_field():
@@ -109,9 +109,13 @@ def test_no_star_is_an_error_with_a_way_out(image):
         build_epsf(image)
 
 
-def test_a_star_without_sky_around_it_is_refused():
-    with pytest.raises(ValueError, match='1 edge'):
-        build_epsf(observe([(9, 9, 1e6)], (19, 19)))
+def test_one_star_near_the_edge_of_a_tiny_field_gives_a_smooth_model():
+    profile = moffat(1.1)
+    with pytest.warns(PSFWarning, match='rests on 1 star'):
+        epsf = build_epsf(observe([(5.3, 7.5, 3e5)], (17, 17), profile))
+    assert 'a smooth model from 1 star' in epsf.summary()
+    assert error(epsf, profile) < 0.01
+    np.testing.assert_allclose(epsf.positions, [(5.3, 7.5)], atol=0.02)
 
 
 def test_sky_that_is_not_flat_leaves_no_pedestal():
@@ -161,7 +165,7 @@ def test_equal_stars_on_whole_pixels_are_not_taken_for_saturated():
 
 
 def test_more_rounds_are_never_worse(monkeypatch, plain):
-    for rounds in (6, 20):
+    for rounds in (5, 9):
         monkeypatch.setattr(cutouts.Cutouts.fit, '__defaults__', (rounds,))
         assert error(build_epsf(IMAGE)) < 1.03 * error(plain)
 

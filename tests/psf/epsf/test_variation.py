@@ -40,7 +40,7 @@ def test_each_image_has_its_own_field():
         changing.at(np.nan, 0)
 
 
-def test_a_cell_has_the_psf_of_its_centre_and_not_of_its_bright_stars():
+def test_a_cell_has_the_psf_of_its_center_and_not_of_its_bright_stars():
     stars = STARS.copy()
     stars[:, 2] = np.where(stars[:, 0] < 70, 1e6, 3e4)
     (field,) = build_epsf_fields(varying(stars), grid=GRID)

@@ -1,0 +1,117 @@
+"""What surrounds the stars enters an ePSF only where they agree on it."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from dkomatch.core.errors import PSFWarning
+from dkomatch.core.stamps import offsets
+from dkomatch.io.containers import as_image
+from dkomatch.psf.epsf import build_epsf
+from dkomatch.psf.epsf.moffat import Moffat, fit_moffat
+from dkomatch.psf.epsf.sample import collect_stars
+from dkomatch.sources.detection import detect
+from tests.psf.epsf import scenes
+from tests.psf.epsf.scenes import SEEING, error, expose, lattice, light, moffat, observe, stamp_of
+
+STARS, SHAPE = lattice(4, 3, step=50, fluxes=(1e5, 4e5))
+few_stars = pytest.mark.filterwarnings('ignore:The ePSF of image rests on')
+
+
+def flux_beyond(stamp, radius):
+    return stamp[np.hypot(*offsets(stamp.shape)) > radius].sum()
+
+
+def with_halo(x, y):
+    return SEEING(x, y) + 0.01 * moffat(8, beta=50)(x, y)
+
+
+def test_the_fit_recovers_a_moffat_profile_on_a_pedestal():
+    points = np.mgrid[-12:13, -12:13].reshape(2, -1).astype(float)
+    truth = Moffat(0.05, 0.3, -0.2, 0.6, 0.1, 0.8, 0.3)
+    start = Moffat.like_gaussian(2 * np.eye(2))
+    profile, _, sky = fit_moffat(start, points, truth(*points) + 0.002, np.zeros(625), False)
+    np.testing.assert_allclose(profile, truth, atol=1e-5)
+    np.testing.assert_allclose(sky, 0.002, atol=1e-7)
+
+
+def test_the_derivatives_are_those_of_the_profile():
+    profile, points = Moffat(2, 0.3, -0.2, 0.6, 0.1, 0.8, 0.4), np.array([[1, -3.0], [2, 0.5]])
+    moved = [Moffat(*(profile + step))(*points) for step in 1e-7 * np.eye(7)]
+    np.testing.assert_allclose(
+        profile.derivatives(*points), (moved - profile(*points)) / 1e-7, 1e-4
+    )
+
+
+def test_unresolved_stars_make_no_floor():
+    rng, profile = np.random.default_rng(0), moffat(0.7, beta=50)
+    faint = rng.poisson(0.4, SHAPE) * (40 + 40 * rng.pareto(1.3, SHAPE)).clip(max=1e4)
+    faint = ndimage.convolve(faint, stamp_of(profile, (7, 7)))
+    epsf = build_epsf(expose(light(STARS * (1, 1, 0.3), SHAPE, profile) + faint))
+    assert abs(flux_beyond(epsf.data, 3.5)) < 0.005
+    assert error(epsf, profile) < 0.015
+
+
+def test_dark_patches_near_the_stars_stay_out():
+    image = observe(STARS, SHAPE)
+    for x, y in STARS[np.argsort(-STARS[:, 2])[:4], :2].round().astype(int):
+        image[y - 1 : y + 2, x + 8 : x + 11] = -2000
+    assert error(build_epsf(image)) < 0.008
+
+
+def test_a_ghost_is_kept_if_all_stars_have_it_and_not_if_the_brightest_alone_does():
+    def haunted(x, y):
+        return SEEING(x, y) + 0.004 * moffat(2)(x - 11, y + 9)
+
+    def ghost(psf):
+        half = len(psf) // 2
+        return psf[half - 12 : half - 5, half + 8 : half + 15].sum()
+
+    epsf = build_epsf(observe(STARS, SHAPE), size=35)
+    plain, expected = ghost(epsf.data), ghost(stamp_of(haunted, (35, 35)))
+    epsf = build_epsf(observe(STARS * (1, 1, 5), SHAPE, haunted), size=35)
+    assert ghost(epsf.data) == pytest.approx(expected, rel=0.2)
+    stars = STARS * (1, 1, 0.1)
+    stars[0, 2] = 1e6
+    epsf = build_epsf(observe(stars, SHAPE, [haunted] + [SEEING] * 11), size=35)
+    assert ghost(epsf.data) < plain + 0.2 * expected
+
+
+def test_a_halo_widens_the_stamp_or_is_reported():
+    image = observe(*lattice(3, 2, step=80, fluxes=(3e5, 9e5)), with_halo)
+    epsf = build_epsf(image)
+    truth = stamp_of(with_halo, (61, 61))
+    assert flux_beyond(epsf.data, 8) == pytest.approx(flux_beyond(truth, 8), abs=0.01)
+    with pytest.warns(PSFWarning, match='halo that is wider than the stamp of 25 px.*--stamp-size'):
+        build_epsf(image, size=25)
+
+
+@few_stars
+def test_one_star_on_a_disk():
+    y, x = np.indices((160, 160))
+    disk = 1e4 * np.exp(-np.hypot(x - 60, 1.3 * (y - 60)) / 25)
+    assert error(build_epsf(observe([(95.3, 85.6, 5e5)], disk.shape, sky=100 + disk))) < 0.01
+
+
+@few_stars
+@pytest.mark.parametrize('distance', [9, 14])
+def test_the_companion_of_a_lone_star_leaves_no_ghost(distance):
+    stars = [(40.2, 40.4, 3e5), (40 + 0.6 * distance, 40 - 0.8 * distance, 1e5)]
+    epsf = build_epsf(observe(stars, (81, 81)), stars=[(40, 40)])
+    np.testing.assert_allclose(epsf.data, epsf.data[::-1, ::-1], atol=0.005 * epsf.data.max())
+    assert error(epsf) < 0.015
+
+
+@few_stars
+@pytest.mark.parametrize('profile', [scenes.trail(14), scenes.ring(5)], ids=['trail', 'ring'])
+def test_a_lone_star_that_is_no_moffat_profile_keeps_its_shape(profile):
+    assert error(build_epsf(observe([(50.3, 49.6, 2e6)], (101, 101), profile)), profile) < 0.04
+
+
+def test_the_smooth_model_has_less_noise_and_the_doubts_are_data():
+    images = [as_image(observe(*lattice(2, 2, fluxes=(2e4, 4e4))), 'image')]
+    sample = collect_stars(images, detect(images))
+    (raw,), (smooth,) = sample.psfs(), sample.psfs(smooth=True)
+    assert error(smooth) < error(raw)
+    assert smooth.noise < 0.6 * raw.noise
+    assert [doubt.kind for doubt in sample.doubts()] == ['stars']
