@@ -21,7 +21,6 @@ from dkomatch.subtraction.statistics import (
     SIGNIFICANCE,
     as_cells,
     from_cells,
-    mean,
     quantile,
 )
 
@@ -140,32 +139,34 @@ def _sky_of(tile: FloatArray, side: int) -> FloatArray:
 
 
 def _correlation(tiles: Sequence[FloatArray]) -> tuple[float, float]:
-    """Return the strongest correlation between neighbors within the cells, and its error."""
-    sums, counts = np.zeros((2, 5))
+    """
+    Return the strongest correlation between neighbors, and its error.
+
+    It comes from the variogram, with pixels 4 apart as independent, so wider structure drops out.
+    """
+    lags = [(0, 1), (1, 0), (1, 1), (1, -1), (0, 4), (4, 0)]
+    sums, counts = np.zeros((2, len(lags)))
     for tile in tiles:
-        tile = tile - from_cells(mean(as_cells(tile)), tile.shape)
-        center = tile[:-1, 1:-1]
-        for n, other in enumerate(
-            [center, tile[:-1, 2:], tile[1:, :-2], tile[1:, 1:-1], tile[1:, 2:]]
-        ):
-            products = center * other
-            sums[n] += np.nansum(products, dtype=float)
-            counts[n] += np.isfinite(products).sum()
-    if not (counts.all() and sums[0]):
+        padded, (ny, nx) = np.pad(tile, 4, constant_values=np.nan), tile.shape
+        for n, (dy, dx) in enumerate(lags):
+            squares = (padded[4 + dy :, 4 + dx :][:ny, :nx] - tile) ** 2
+            sums[n] += np.nansum(squares, dtype=float)
+            counts[n] += np.isfinite(squares).sum()
+    if not sums.all():
         return 0.0, 1.0
-    variance, *covariances = sums / counts
-    return float(np.abs(covariances).max() / variance), float(counts[0] ** -0.5)
+    variogram = sums / counts
+    return float(np.abs(1 - variogram[:4] / variogram[4:].mean()).max()), counts.min() ** -0.5
 
 
 def _excess_variance(tiles: Sequence[FloatArray], area: float) -> float:
-    """Return the variance of the tiles, or 1 if it is near; ``area`` pixels are one sample."""
+    """Return the variance of the tiles, or 1 unless it is more; ``area`` pixels are one sample."""
     values = np.abs(np.concatenate([tile[np.isfinite(tile)] for tile in tiles]))
     if not values.any():
         return 1.0
     variance = float(SIGMA_PER_MAD * np.median(values)) ** 2
     # A median is 37% as efficient as the mean square.
     error = np.sqrt(2 * area / (0.37 * len(values)))
-    return variance if abs(variance - 1) > max(OUTLIER_SIGMA * error, CLOSE) else 1.0
+    return variance if variance - 1 > max(OUTLIER_SIGMA * error, CLOSE) else 1.0
 
 
 def _normalized(data: FloatArray, sigma: FloatArray) -> FloatArray:

@@ -1,10 +1,9 @@
 """The pixels of a difference and of its score, computed block by block."""
 
-import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,9 +17,14 @@ from dkomatch.core.progress import progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-from dkomatch.subtraction.filters import Filter, VarianceKernel, trimmed
+from dkomatch.subtraction.filters import Filter, VarianceKernel
 from dkomatch.subtraction.flux_scale import FluxScale
-from dkomatch.subtraction.missing_pixels import Uncertainty, spread, uncertain_pixels
+from dkomatch.subtraction.missing_pixels import (
+    Surroundings,
+    Uncertainty,
+    add_variance,
+    uncertain_pixels,
+)
 from dkomatch.subtraction.noise_model import NoiseModel
 from dkomatch.subtraction.surfaces import Surface
 
@@ -62,10 +66,6 @@ class _Path:
     def square(self) -> VarianceKernel:
         return VarianceKernel(as_grid(compose(self.kernel, self.noise_kernel)))
 
-    @cached_property
-    def reach(self) -> FloatArray:
-        return trimmed(np.abs(self.kernel.kernels).mean(axis=(0, 1)), 1e-3)
-
 
 @dataclass(frozen=True, eq=False)
 class Difference:
@@ -85,14 +85,11 @@ class Difference:
     #: Factors on the variance of the difference and on that of the flux.
     calibration: tuple[float, float] = (1.0, 1.0)
     max_lost_weight: float | None = None
-    #: Threads share the position in a file, so they read in turn.
-    _reading: threading.Lock = field(default_factory=threading.Lock)
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """That of the difference."""
-        with self._reading:
-            return np.result_type(*(image.corner.data for image in self.images))
+        return np.result_type(*(image.corner.data for image in self.images))
 
     @property
     def sky_variances(self) -> tuple[float, float]:
@@ -113,7 +110,7 @@ class Difference:
     def read(self, box: Box) -> Block:
         """Compute a region."""
         outer = box.grown(self._margin).clipped(self.images[0].shape)
-        operands = [self._operand(index, outer) for index in (0, 1)]
+        operands = self._operands(outer)
         data, variance, lost = self._apply(self._paths[0], operands, outer, box)
         mask = ~np.isfinite(data)
         if lost is not None:
@@ -174,10 +171,19 @@ class Difference:
         halos = [halo(path.kernel) for paths in self._paths for path in paths]
         return tuple(np.max(halos, axis=0) + max(len(one.kernel) for one in self.noise))
 
-    def _operand(self, index: int, box: Box) -> _Operand:
+    def _operands(self, box: Box) -> list[_Operand]:
+        (first, second), variances = zip(*(self._prepared(n, box) for n in (0, 1)), strict=True)
+        operands = []
+        for index, (own, other) in enumerate([(first, second), (second, first)]):
+            is_spread = not all(changes_nothing(paths[index].kernel) for paths in self._paths)
+            uncertain = uncertain_pixels(own, other, box, self.images[0].shape) if is_spread else []
+            operands.append(_Operand(own.light, variances[index], uncertain))
+        return operands
+
+    def _prepared(self, index: int, box: Box) -> tuple[Surroundings, Any]:
+        """Return a region of one image without its sky and scaled, and its variance."""
         image, noise = self.images[index], self.noise[index]
-        with self._reading:
-            pixels = image.read(box)
+        pixels = image.read(box)
         light = pixels.data.astype(self.dtype)
         bad = pixels.bad
         if pixels.variance is not None:
@@ -197,11 +203,8 @@ class Difference:
             light *= scale
             light += float(pedestal)
             variance = variance * np.square(scale, dtype=self.variance_dtype)
-        uncertainty = []
-        if not all(changes_nothing(paths[index].kernel) for paths in self._paths):
-            sigma = np.sqrt(self.sky_variances[index] * np.square(noise.kernel).sum())
-            uncertainty = uncertain_pixels(light, box, image.shape, sigma, self.fwhms[index])
-        return _Operand(light, variance, uncertainty)
+        sigma = np.sqrt(self.sky_variances[index] * np.square(noise.kernel).sum())
+        return Surroundings(light, sigma, self.fwhms[index]), variance
 
     def _apply(
         self,
@@ -225,7 +228,7 @@ class Difference:
                 own = convolve(own, path.square.profile, region=region, **where).data
             variance += own * path.square.gain(box, dtype)
             if uncertainty and not changes_nothing(path.kernel):
-                variance += spread(uncertainty, path.reach, box, dtype) ** 2
+                add_variance(variance, box, uncertainty, path.kernel.kernels.mean(axis=(0, 1)))
         (first, lost, _), (second, also_lost, _) = parts
         inner = region.within(wider)
         if is_flux and self.astrometric_scatter and min(second.shape) > 1:

@@ -1,13 +1,10 @@
 """
 Pairs of kernels that turn two images into a difference, a whitened one, or a map of point sources.
 
-With the PSFs ``P_i`` and the power spectra ``N_i`` of the images' noise, in Fourier space
-(Zackay, Ofek & Gal-Yam 2016)::
-
-    H_1 = P_2 / ρ,   H_2 = P_1 / ρ,   ρ² ∝ N_1 |P_2|² + N_2 |P_1|²
-
-match the PSFs to ``M = H_1 P_1`` and leave white noise. Any other pair that does so differs only by
-a phase. ``conj(M) H_i / Σ M²`` then gives the best estimate of a point source's flux.
+In Fourier space, kernels ``K_i`` that match the PSFs ``P_i`` leave noise with the power spectrum
+``N = N_1 |K_1|² + N_2 |K_2|²``. So ``K_i / √N`` leave white noise, and ``K_i conj(K_1 P_1) / N``
+give the best estimate of a point source's flux. Up to a phase these are the proper difference and
+the score of Zackay, Ofek & Gal-Yam (2016), who take each PSF for the other's kernel.
 """
 
 from collections.abc import Sequence
@@ -18,10 +15,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from dkomatch.convolution.kernels import changes_nothing
 from dkomatch.core.config import conf
 from dkomatch.core.grid import KernelGrid, blend_weights
-from dkomatch.core.moments import adaptive_moments, noise_area
+from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.stamps import convolve_full, middle, odd_above, resize
 from dkomatch.core.types import ComplexArray, FloatArray
 from dkomatch.image.box import Box
@@ -33,6 +29,8 @@ _RESIDUAL = 3e-4
 _LOST_POWER = 2e-3
 # No noise spectrum is known well enough to be undone by more than a factor of 10 in amplitude.
 _LEAST_POWER = 0.01
+# Below this, the spectrum of a fitted kernel is the error of its fit.
+_LEAST_GAIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ class VarianceKernel:
     def profile(self) -> Any:
         """The kernel of unit sum: a single one if that serves all nodes."""
         squares = self.grid.kernels**2
-        squares = trimmed(squares / squares.sum(axis=(2, 3), keepdims=True), _LOST_POWER)
+        squares = _trimmed(squares / squares.sum(axis=(2, 3), keepdims=True), _LOST_POWER)
         common = squares.mean(axis=(0, 1))
         # The error is less than that in the variance, and on the brightest pixels only.
         is_alike = np.abs(squares - common).sum(axis=(2, 3)).max() < 0.2
@@ -82,7 +80,7 @@ class VarianceKernel:
         return (weights[0].T @ products).astype(dtype) @ weights[1].astype(dtype)
 
 
-def trimmed(kernels: FloatArray, fraction: float) -> FloatArray:
+def _trimmed(kernels: FloatArray, fraction: float) -> FloatArray:
     """Cut non-negative kernels to the square that holds all but a fraction, keeping their sums."""
     totals = kernels.sum(axis=(-2, -1), keepdims=True)
     for side in range(1, max(kernels.shape[-2:]) + 1, 2):
@@ -113,13 +111,11 @@ class OptimalFilters:
     kernels, psfs : sequence of KernelGrid
         The matching kernels and the PSFs of both images, on the same nodes.
     psf_noise : float
-        The norm of the PSFs' noise. They count as equal where their spectra are below it.
+        The norm of the PSFs' noise; infinite if only the kernels know how the PSFs differ.
     variances : sequence of float
         The sky's variance in each image, in the units of the difference, before its noise kernel.
     noise_kernels : sequence of ndarray
         What correlates the noise of each image.
-    from_kernels : bool
-        Whether to take the ratio of the PSFs from the kernels, which know it better.
     """
 
     def __init__(
@@ -129,43 +125,31 @@ class OptimalFilters:
         psf_noise: float,
         variances: Sequence[float],
         noise_kernels: Sequence[FloatArray],
-        *,
-        from_kernels: bool,
     ) -> None:
         if not any(variances):
             raise ValueError(
                 'Neither image has any noise, so there is none to whiten or to weigh a source by. '
                 'Leave out --whiten and --score, or give the images an uncertainty.'
             )
-        from_kernels = from_kernels or all(map(changes_nothing, kernels))
-        self._nodes = kernels[0]
+        self._nodes, self._floor = kernels[0], max(2 * psf_noise, _RESIDUAL / 3)
+        moments = [adaptive_moments(one.kernels.mean(axis=(0, 1))) for one in psfs]
+        self._center, self._reach = moments[0].centre, 3 * max(3, *(one.fwhm for one in moments))
         self._size = max(max(one.kernels.shape[2:]) for one in (*kernels, *psfs))
-        self._widest = min(odd_above(max(1.5 * self._size, 101)), conf.max_stamp_size)
-        self._shape = (2 * fft.next_fast_len(int(0.7 * self._widest) + 1, real=True),) * 2
-        self._psf = self._spectra(psfs[0].kernels)
-        self._center = adaptive_moments(psfs[0].kernels.mean(axis=(0, 1))).centre
-
-        if from_kernels:
-            ratio, floor = [self._spectra(one.kernels) for one in kernels[::-1]], 1e-7
-        else:
-            # The sharper image is blurred about its own stars: a shift by itself would ring.
-            sharper = min((one.kernels.mean(axis=(0, 1)) for one in psfs), key=noise_area)
-            centering = self._shift(-adaptive_moments(sharper).centre)
-            ratio = [self._spectra(one.kernels) * centering for one in psfs]
-            floor = max(2 * psf_noise, _RESIDUAL / 3)
-        power = (np.abs(ratio[0]) ** 2 + np.abs(ratio[1]) ** 2) / floor**2
-        belief = power**2 / (1 + power**2)
-        ratio = [belief * one + (1 - belief) * floor for one in ratio]
-        noise = [
+        self._widest = min(odd_above(self._size + 3 * self._reach), conf.max_stamp_size)
+        self._shape = (2 * fft.next_fast_len(int(0.6 * self._widest) + 1, real=True),) * 2
+        self._psfs = np.array([self._spectra(one.kernels) for one in psfs])
+        self._noise = [
             max(variance / sum(variances), _LEAST_POWER**2)
             * (np.abs(self._spectra(kernel)) ** 2).clip(_LEAST_POWER)
             for variance, kernel in zip(variances, noise_kernels, strict=True)
         ]
-        norm = np.sqrt(noise[0] * np.abs(ratio[1]) ** 2 + noise[1] * np.abs(ratio[0]) ** 2)
-        norm /= norm[..., :1, :1]
-        self._whitening = np.array([ratio[1] / norm, ratio[0] / norm])
-        # A star that both kernels make into the same, which shows what cutting them does.
-        self._star = np.array(ratio) * (self._psf if from_kernels else 1)
+        # Where both kernels erase a frequency, they are given a little of it back to amplify.
+        spectra = np.array([self._spectra(one.kernels) for one in kernels])
+        spectra += _LEAST_GAIN / (1 + np.square(np.abs(spectra) / _LEAST_GAIN).sum(axis=0)) ** 2
+        spectra = self._matched(spectra)
+        for _ in range(2):
+            spectra = self._matched(spectra * self._flattening(spectra))
+        self._whitening = spectra / spectra[..., :1, :1]
 
     def whitening(self) -> Filter:
         """Return the kernels, of unit sum, that give a difference with white noise."""
@@ -177,21 +161,46 @@ class OptimalFilters:
 
         A source lies at the origin of its PSF, or with ``on_centroid`` at the PSF's centroid.
         """
-        shift = self._shift(self._center * on_centroid)
-        spectra = self._whitening * (self._whitening[0] * self._psf).conj() * shift
-        kernels = self._cut(spectra)
-        response = fft.irfft2(self._spectra(kernels[0]) * self._psf / shift, self._shape)
+        psf, power = (
+            self._psfs[0] * self._shift(-self._center * on_centroid),
+            self._power(self._whitening),
+        )
+        spectra = (
+            self._whitening
+            * (self._whitening[0] * psf).conj()
+            / (power + _LEAST_POWER * power[..., :1, :1])
+        )
+        kernels = self._cut(spectra / spectra[..., :1, :1])
+        response = fft.irfft2(self._spectra(kernels[0]) * psf, self._shape)
         return self._filter(kernels / response[..., :1, :1])
 
+    def _power(self, spectra: ComplexArray) -> FloatArray:
+        """Return the power spectrum of the noise that a pair of kernels leaves."""
+        return self._noise[0] * np.abs(spectra[0]) ** 2 + self._noise[1] * np.abs(spectra[1]) ** 2
+
+    def _flattening(self, spectra: ComplexArray) -> FloatArray:
+        """Return ``power^-½``, smoothed in its logarithm so that it follows no narrow notch."""
+        cepstrum = fft.irfft2(np.log(self._power(spectra).clip(_LEAST_GAIN**4)), self._shape)
+        lags = fft.fftfreq(self._shape[0], 1 / self._shape[0]) / self._reach
+        window = np.exp(-((lags**2 + lags[:, np.newaxis] ** 2) ** 2))
+        return np.exp(-0.5 * fft.rfft2(cepstrum * window).real)
+
+    def _matched(self, spectra: ComplexArray) -> ComplexArray:
+        """Take out the kernels' mismatch by the least change, where the PSFs are above noise."""
+        first, second = spectra * self._psfs
+        step = (first - second) / (np.square(np.abs(self._psfs)).sum(axis=0) + self._floor**2)
+        return spectra - np.array([step, -step]) * self._psfs.conj()
+
     def _filter(self, kernels: FloatArray) -> Filter:
-        psf = self._stamps(self._spectra(kernels[0]) * self._psf, self._widest)
+        psf = self._stamps(self._spectra(kernels[0]) * self._psfs[0], self._widest)
         grids = [replace(self._nodes, kernels=one) for one in (*kernels, psf)]
         return Filter(grids[:2], grids[2])
 
     def _cut(self, spectra: ComplexArray) -> FloatArray:
         """Return the smallest kernels that keep the match of the PSFs and the noise's spectrum."""
         whole = fft.fftshift(fft.irfft2(spectra, self._shape), axes=(-2, -1))
-        allowed = _RESIDUAL * np.linalg.norm(spectra[0] * self._star[0], axis=(-2, -1))
+        first, second = spectra * self._psfs
+        mismatch, allowed = first - second, _RESIDUAL * np.linalg.norm(first, axis=(-2, -1))
         power, side = np.square(whole).sum(axis=(-2, -1)), odd_above(self._size / 1.7)
         while True:
             kernels = middle(whole, (side, side))
@@ -201,8 +210,8 @@ class OptimalFilters:
             if side >= self._widest:
                 return kernels
             if is_whole.all():
-                first, second = self._spectra(kernels) * self._star
-                if (np.linalg.norm(first - second, axis=(-2, -1)) <= allowed).all():
+                first, second = self._spectra(kernels) * self._psfs
+                if (np.linalg.norm(first - second - mismatch, axis=(-2, -1)) <= allowed).all():
                     return kernels
             side = min(odd_above(1.3 * side), self._widest)
 

@@ -6,12 +6,13 @@ over good pixels, where it would pass for a source unless their variance allows 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from dkomatch.core.stamps import convolve_full
+from dkomatch.core.stamps import convolve_full, odd_above
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 
@@ -21,61 +22,87 @@ _WINDOW, _PATCH = 5, 64
 _NOISE_RANGE = 6
 # Mirrored or extrapolated noise adds up coherently. This much, in σ, has the same effect.
 _COHERENT_NOISE = 0.3
+# Beyond an edge a source may as well fade as grow, and its mirror image stands in for it.
+_OPEN_GROWTH = 1
 
 #: Regions of the frame, which may lie beyond its edges, and the error of each of their pixels.
 Uncertainty = list[tuple[Box, FloatArray]]
 
 
-def uncertain_pixels(
-    light: FloatArray, box: Box, shape: Shape, sigma: float, fwhm: float
-) -> Uncertainty:
-    """
-    Estimate the error of the missing pixels in and around a region.
+class Surroundings(NamedTuple):
+    """A region of one image, in the units of the difference."""
 
-    At ``d`` pixels from the nearest good one it is ``2·C·(2d / FWHM)²``: the growth of a Lorentzian
-    core, with a margin, from the range ``C`` of the good pixels there.
+    #: With NaN at bad pixels.
+    light: FloatArray
+    #: The noise of the sky.
+    sigma: float
+    #: The width of the PSF, in pixels.
+    fwhm: float
+
+    def contrast(self, window: Box) -> tuple[FloatArray, BoolArray]:
+        """Return the range of the good pixels near each one, beyond noise, and the bad pixels."""
+        present = window.clipped(self.light.shape)
+        values = np.full(window.shape, np.nan, self.light.dtype)
+        values[present.within(window)] = self.light[present]
+        bad, side = np.isnan(values), max(odd_above(self.fwhm), _WINDOW)
+        highest = ndimage.maximum_filter(np.where(bad, -np.inf, values), side)
+        lowest = ndimage.minimum_filter(np.where(bad, np.inf, values), side)
+        return (highest - lowest - _NOISE_RANGE * self.sigma).clip(0), bad
+
+
+def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Shape) -> Uncertainty:
+    """
+    Estimate the error of an image's missing pixels in and around a region.
+
+    At ``d`` pixels from the nearest good one it is ``4·C·(2d / FWHM)²``: the growth of a Lorentzian
+    core, with a margin, from the range ``C`` of the good pixels there. That is for an enclosed
+    hole, such as a saturated core. Beyond an edge it levels off.
 
     Parameters
     ----------
-    light : ndarray
-        The region, with NaN at bad pixels.
+    own, other : Surroundings
+        The region in both images. The broader PSF shows sources that lie further out.
     box : Box
         Where it lies in the frame, whose ``(ny, nx)`` is ``shape``.
-    sigma, fwhm : float
-        The sky's noise, and the width of the image's PSF in pixels.
     """
-    depth = int(np.ceil(2 * fwhm))
-    margin = (depth + _WINDOW // 2,) * 2
+    reach = int(np.ceil(1.5 * max(own.fwhm, other.fwhm)))
     found = []
-    for patch in (*_beyond_edges(box, shape, depth), *_with_holes(light, box, sigma)):
-        outer = patch.grown(margin)
-        present = outer.within(box).clipped(light.shape)
-        window = np.full(outer.shape, np.nan, light.dtype)
-        window[present.within(outer.within(box))] = light[present]
-        bad = np.isnan(window)
+    for patch in (*_beyond_edges(box, shape, reach), *_with_holes(own.light, box, own.sigma)):
+        window = patch.grown((reach + _WINDOW,) * 2).clipped(shape)
+        window = Box(
+            *(
+                slice(min(w.start, p.start), max(w.stop, p.stop))
+                for w, p in zip(window, patch, strict=True)
+            )
+        )
+        contrast, bad = own.contrast(window.within(box))
         if bad.all():
             continue
-        highest = ndimage.maximum_filter(np.where(bad, -np.inf, window), _WINDOW)
-        lowest = ndimage.minimum_filter(np.where(bad, np.inf, window), _WINDOW)
+        if other.fwhm > own.fwhm:
+            contrast = np.maximum(contrast, other.contrast(window.within(box))[0])
+        inner = patch.within(window)
         distance, nearest = ndimage.distance_transform_edt(bad, return_indices=True)
-        inner = patch.within(outer)
-        distance, nearest = distance[inner], tuple(nearest[:, *inner])
-        contrast = (highest[nearest] - lowest[nearest] - _NOISE_RANGE * sigma).clip(0)
-        error = 2 * contrast * (2 * distance / fwhm) ** 2
-        is_wide = patch.clipped(shape).is_empty or distance.max() > 2
-        error += _COHERENT_NOISE * sigma * is_wide
-        found.append((patch, error * ((distance > 0) & (distance <= depth))))
+        distance, contrast = distance[inner], contrast[tuple(nearest[:, *inner])]
+        labels = ndimage.label(bad)[0]
+        is_open = np.isin(labels[inner], np.r_[labels[[0, -1]].flat, labels[:, [0, -1]].flat])
+        growth = 4 * (2 * distance / own.fwhm) ** 2
+        error = contrast * np.where(is_open, growth.clip(max=_OPEN_GROWTH), growth)
+        error += _COHERENT_NOISE * own.sigma * (is_open & (distance.max() > 2))
+        found.append((patch, error * ((distance > 0) & ((distance <= reach) | ~is_open))))
     return found
 
 
-def spread(uncertainty: Uncertainty, reach: FloatArray, box: Box, dtype: np.dtype) -> FloatArray:
-    """Return the error in a region after a convolution, given the kernel's absolute values."""
-    total = np.zeros(box.shape, dtype)
+def add_variance(
+    variance: FloatArray, box: Box, uncertainty: Uncertainty, kernel: FloatArray
+) -> None:
+    """Add ``(K * U)² + K² * U²`` in a region: the errors ``U`` may be alike, or independent."""
+    kernels = np.array([kernel, kernel**2], variance.dtype)
     for patch, error in uncertainty:
-        reached = patch.grown(tuple(side // 2 for side in reach.shape)).within(box)
+        reached = patch.grown(tuple(side // 2 for side in kernel.shape)).within(box)
         if not (part := reached.clipped(box.shape)).is_empty:
-            total[part] += convolve_full(error, reach)[part.within(reached)]
-    return total
+            errors = np.array([error, error**2], variance.dtype)
+            alike, independent = convolve_full(errors, kernels)[:, *part.within(reached)]
+            variance[part] += alike**2 + independent.clip(0)
 
 
 def _beyond_edges(box: Box, shape: Shape, depth: int) -> Iterator[Box]:

@@ -22,7 +22,7 @@ from dkomatch.subtraction.statistics import OUTLIER_SIGMA, SIGNIFICANCE, is_sign
 # The side of the filters that split the spectrum into bands, and of the grid of frequencies.
 _PATCH, _GRID = 5, 21
 # The logarithm of a spectrum is a series in cos(m·kx)·cos(n·ky), with these (n, m).
-_HARMONICS = np.array(list(product(range(3), repeat=2)))
+_HARMONICS = np.array([*product(range(3), repeat=2), (0, 3), (3, 0), (0, 4), (4, 0)])
 # Neighbors that are less correlated change the error of no flux by more than a few percent.
 _WHITE_ENOUGH = 0.03
 
@@ -111,7 +111,7 @@ class _Fit(NamedTuple):
             kernel = identity()
             if is_correlated:
                 power = np.exp(parameters[1:] @ _basis()[1:]).reshape(_GRID, _GRID)
-                kernel = resize(kernel_of_spectrum(power), (11, 11))
+                kernel = resize(kernel_of_spectrum(power), (15, 15))
             corrections.append(Correction(float(np.exp(parameters[0])), kernel / kernel.sum()))
         return corrections
 
@@ -132,7 +132,7 @@ class _Problem(NamedTuple):
         # The images are presumed to hold sources, until their noise has proved to be correlated.
         sources = sources * [*([not (is_final and one)] for one in correlated), [False]]
         # Spectra are smooth, so a higher harmonic is expected to be weaker.
-        prior = np.maximum(np.square(_HARMONICS).sum(axis=1), 0.1)
+        prior = np.maximum(1.5 * np.hypot(*_HARMONICS.T), 0.1)
         free = np.array([[True, *[one] * (len(prior) - 1)] for one in correlated])
         prior = np.broadcast_to(prior, free.shape)[free]
         parameters = np.zeros(free.shape)

@@ -98,7 +98,7 @@ def _simplest(fits: list[SurfaceFit], floor: float) -> SurfaceFit:
     best = fits[0]
     for fit in fits[1:]:
         if fit.surface.order == 1:
-            is_better = _spread(fit) < max(_spread(best) / 2, floor)
+            is_better = _spread(fit) < max(0.75 * _spread(best), floor)
         else:
             is_better = _spread(fit) < floor < _spread(best)
         if is_better and fit.is_needed:

@@ -179,14 +179,14 @@ def _filtered(
 ) -> tuple[Difference, list[str]]:
     """Add the whitening and the score that were asked for, and check them on the sample."""
     matcher, notes = match.matcher, []
+    # A grid that version 0.1 saved has only the central PSFs.
+    lacks_psfs = isinstance(match.kernels[0], KernelGrid) and psf_grids(matcher) is None
     filters = OptimalFilters(
         difference.filter.kernels,
         _psfs_at_nodes(match),
-        max(solution_of(matcher).problem.noise),
+        np.inf if lacks_psfs else max(solution_of(matcher).problem.noise),
         difference.sky_variances,
         [model.kernel for model in difference.noise],
-        # A grid that version 0.1 saved has only the central PSFs.
-        from_kernels=isinstance(match.kernels[0], KernelGrid) and psf_grids(matcher) is None,
     )
     if settings.whiten:
         white = replace(difference, filter=filters.whitening())
