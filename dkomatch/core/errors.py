@@ -31,7 +31,16 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get('__name__', '').startswith('dkomatch.'):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    # Another thread may be ignoring a class of warnings that includes this one.
+    with _FILTERS_LOCK:
+        warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def locking_filters() -> Iterator[None]:
+    """Guard a library call that swaps the warning filters itself, as astropy's Table and WCS do."""
+    with _FILTERS_LOCK:
+        yield
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from astropy import units as u
 from astropy.io import fits
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.errors import locking_filters
 from dkomatch.core.fwhm import measure_fwhm
 from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray
@@ -168,7 +169,8 @@ def _describe(given: Any, name: str, pixels: Pixels, unit: u.UnitBase | None) ->
     header, wcs = _header_of(given), getattr(given, 'wcs', None)
     known: dict[str, Any] = {}
     if wcs is not None and getattr(wcs, 'has_celestial', False):
-        known['wcs'] = wcs = wcs.celestial
+        with locking_filters():
+            known['wcs'] = wcs = wcs.celestial
         # astropy applies the SIP terms that a drizzled file has kept from an input.
         if isinstance(given.meta, fits.Header) and not wcs.wcs.ctype[0].endswith('-SIP'):
             wcs.sip = None
@@ -403,6 +405,7 @@ def _variance_rule(image: Any, name: str) -> tuple[int, float]:
     )
 
 
+@locking_filters()
 def _rewrap_nddata(template: Any, data: Any, mask: Any, variance: Any) -> Any:
     """Return an NDData of the same class. Its ``psf`` is that of the old pixels, so is left out."""
     image = type(template)(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import numpy as np
 
+from dkomatch.core.errors import locking_filters
 from dkomatch.core.progress import progress
 from dkomatch.matchers.base import BasePSFMatcher, check_fit_arguments, fit_problem
 from dkomatch.matchers.estimator import clone
@@ -126,7 +127,8 @@ def compare(
             matchers[label] = matcher
             results = {'converged': matcher.converged_, 'time': seconds, 'error': ''}
             rows.append(row | asdict(matcher.quality_) | results)
-    table = Table(rows, units={'time': 's'})
+    with locking_filters():
+        table = Table(rows, units={'time': 's'})
     for name, spec in (_METRICS | {'time': '.3f'}).items():
         table[name].format = spec
     return (table, matchers) if return_matchers else table

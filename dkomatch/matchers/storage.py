@@ -12,7 +12,7 @@ from astropy.io import fits
 
 from dkomatch._version import __version__
 from dkomatch.core.config import check_limit
-from dkomatch.core.errors import ignoring_warnings
+from dkomatch.core.errors import ignoring_warnings, locking_filters
 from dkomatch.core.grid import check_grid
 from dkomatch.core.nodes import Nodes
 from dkomatch.core.quality import Quality
@@ -140,6 +140,7 @@ def _summary_header(matcher: Any) -> Any:
     return header
 
 
+@locking_filters()
 def _extensions(matcher: Any) -> list[Any]:
     from astropy.table import Table
 
@@ -153,6 +154,7 @@ def _extensions(matcher: Any) -> list[Any]:
             results['_frame_shapes'] = grid.frame_shapes
         else:
             results['_frame_shape'] = grid.frame_shapes[0]
+        results['_has_grid_psfs'] = grid.psfs is not None
     arrays = {k: v for k, v in results.items() if isinstance(v, np.ndarray | Table)}
     description = {
         'matcher': _describe(matcher),
@@ -400,7 +402,7 @@ def _read_grid(hdus: Mapping[str, Any], results: dict[str, Any], count: int) -> 
     return CellGrid(
         cells=cells,
         kernels=read('GRID_KERNELS'),
-        psfs=read('GRID_PSFS') if 'GRID_PSFS' in hdus else None,
+        psfs=read('GRID_PSFS') if results.get('_has_grid_psfs') else None,
         frame_shapes=[tuple(shape) for shape in shapes],
         remarks=results['_cell_remarks'],
         is_chosen=is_chosen,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
+from dkomatch.core.errors import locking_filters
 from dkomatch.io.manifest_columns import squeeze
 from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.io.spreadsheet import as_text, has_row
@@ -58,7 +59,8 @@ def write_summary(path: Path, outcomes: Mapping[Job, Outcome]) -> Table:
         temporary.open('w', encoding=encoding, errors='replace', newline='') as file,
     ):
         csv.writer(file).writerows([list(_COLUMNS), *lines])
-    return Table({name: _column(rows, name, kind) for name, kind in _COLUMNS.items()})
+    with locking_filters():
+        return Table({name: _column(rows, name, kind) for name, kind in _COLUMNS.items()})
 
 
 def _cells(job: Job, outcome: Outcome) -> dict[str, Any]:
