@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.progress import progress
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
@@ -48,8 +48,9 @@ class Bin:
         """Return the bin moved by whole pixels ``(dx, dy)``."""
         return replace(self, data=ndimage.shift(self.data, offset[::-1], order=0, cval=np.nan))
 
+    @cached_property
     def contrast(self) -> tuple[FloatArray, float]:
-        """Return the image filtered for compact sources, and the noise of that."""
+        """The image filtered for compact sources, and the noise of that."""
         good = np.isfinite(self.data)
         values = np.where(good, self.data, 0)
         narrow, wide = (
@@ -127,7 +128,7 @@ def measure_drift(bins: Sequence[Bin], reach: int = 12) -> NDArray[np.intp]:
     ``reach`` pixels.
     """
     shape = [fft.next_fast_len(side + 2 * reach + 3, real=True) for side in bins[0].data.shape]
-    images = (one.contrast()[0].clip(0) for one in bins)
+    images = (one.contrast[0].clip(0) for one in bins)
     steps, previous, lags = [], None, np.arange(-reach - 1, reach + 2)
     for image in images:
         spectrum = fft.rfft2(image / (image.max() or 1), shape)
@@ -179,17 +180,24 @@ def _continuum(
     Each image is modelled as a multiple of their median, plus a sky. The model takes the place of
     pixels that are missing or more than ``clip`` σ from it.
     """
-    with ignoring_warnings(RuntimeWarning):
-        median = np.nanmedian(groups, axis=0)
-        scales, skies = np.transpose([_scale_and_sky(group, median) for group in groups])
-        models = np.multiply.outer(scales, median) + skies[:, np.newaxis, np.newaxis]
-        deviations = np.abs(groups - models) * np.sqrt(weights)[:, np.newaxis, np.newaxis]
-        scatter = np.nanmedian(deviations, axis=0)
-        scatter = _SIGMA_PER_MAD * np.fmax(scatter, np.nanmedian(scatter))
+    median = _median(groups)
+    scales, skies = np.transpose([_scale_and_sky(group, median) for group in groups])
+    models = np.multiply.outer(scales, median) + skies[:, np.newaxis, np.newaxis]
+    deviations = np.abs(groups - models) * np.sqrt(weights)[:, np.newaxis, np.newaxis]
+    scatter = _median(deviations)
+    # A few values may agree by chance, so no pixel has less scatter than a typical one.
+    scatter = _SIGMA_PER_MAD * np.fmax(scatter, _median(scatter.reshape(-1, 1)))
     cleaned = np.where(deviations <= clip * scatter, groups, models)
     light = weights * scales.clip(0)
     plane = np.average(planes, weights=light if light.any() else weights)
     return np.average(cleaned, axis=0, weights=weights), float(plane)
+
+
+def _median(values: FloatArray) -> FloatArray:
+    """Return ``np.nanmedian`` over the first axis, faster and without a warning."""
+    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)
+    lower, upper = (np.take_along_axis(ordered, n // 2, 0)[0] for n in (count - 1, count))
+    return (lower + upper) / 2
 
 
 def _scale_and_sky(image: FloatArray, reference: FloatArray) -> tuple[float, float]:
@@ -205,7 +213,7 @@ def _scale_and_sky(image: FloatArray, reference: FloatArray) -> tuple[float, flo
 
 def _peak_and_noise(one: Bin) -> tuple[float, float]:
     """Return the signal-to-noise ratio of the brightest source, and the noise."""
-    image, noise = one.contrast()
+    image, noise = one.contrast
     return image.max() / noise, noise
 
 
