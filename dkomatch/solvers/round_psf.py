@@ -37,7 +37,8 @@ class RoundPSF(NamedTuple):
         shape : tuple of int
             The ``(ny, nx)`` of the stamp, which cuts the wings off.
         """
-        narrow, wide = 0.0, 2.0 * max(shape)
+        # Any narrower profile lies in one pixel.
+        narrow, wide = 0.1, 2.0 * max(shape)
         while wide - narrow > 1e-4 * wide:
             fwhm = (narrow + wide) / 2
             if noise_area(cls(fwhm, beta).draw(shape)) < area:

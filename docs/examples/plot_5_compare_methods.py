@@ -21,10 +21,10 @@ table['method', 'mismatch', 'broadening', 'delta_ee', 'negative_weight', 'conver
 # %%
 # Match against cost
 # ------------------
-# No one figure ranks the methods. Enough blur gives any method a small ``mismatch``, at the cost
+# No one metric ranks the methods. Enough blur gives any method a small ``mismatch``, at the cost
 # of ``broadening``. A kernel that sharpens avoids both, at the cost of ``negative_weight``: it
-# rings around every hot pixel and cosmic ray. The Gaussians of ``dko`` cannot draw rings or spikes,
-# so this is no pair for them.
+# rings around every hot pixel and cosmic ray. The Gaussians of ``dko`` follow rings and spikes only
+# roughly, and their kernels, which are never negative, blur more.
 
 plots.plot_tradeoff(matchers)
 plt.show()

@@ -48,7 +48,8 @@ plt.show()
 # How the fit got there
 # ---------------------
 # The fit weighs the mismatch against the blur. It has two stages, a survey and a refinement. The
-# steps of each are noisy at first, and settle as the temperature falls.
+# steps of each are noisy at first, and settle as the temperature falls. PSFs with spikes or a halo
+# would go on to further stages, each of which adds three Gaussians to the kernels.
 
 plots.plot_loss(crossed)
 plt.show()

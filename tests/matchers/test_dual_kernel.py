@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
-from dkomatch import DualKernelMatcher, MatchWarning, conf, read_matcher
+from dkomatch import PSF, DualKernelMatcher, MatchWarning, conf, read_matcher
 from dkomatch.core.moments import adaptive_moments, shape_to_covariance
+from dkomatch.core.quality import measure_quality
 from dkomatch.core.stamps import gaussian, is_identity
 from dkomatch.datasets import make_gaussian_psf, make_telescope_psf, make_toy_psfs
 from dkomatch.matchers.base import fit_problems
@@ -63,6 +64,15 @@ def test_the_history_adds_up_and_falls(crossed):
         sum(history[name] for name in history.colnames[2:]), history['total']
     )
     assert history['total'][-1] < history['total'][0]
+
+
+@pytest.mark.filterwarnings('ignore::dkomatch.PSFWarning')
+def test_the_broadening_in_the_loss_is_free_of_the_noise():
+    noise = np.random.default_rng(0).normal(0, 0.04 / 25, (2, 25, 25))
+    noise -= noise.mean(axis=(1, 2), keepdims=True)
+    matcher = DualKernelMatcher().fit(*(PSF(psf, noise=0.04) for psf in CROSSED + noise))
+    clean = measure_quality(np.array(CROSSED), np.array(matcher.kernel_arrays_))
+    assert matcher.loss_history_['broadening'][-1] == pytest.approx(clean.broadening, abs=0.03)
 
 
 def test_a_higher_penalty_trades_mismatch_for_sharpness(crossed):

@@ -8,6 +8,7 @@ from dkomatch import (
     ConvexMatcher,
     DualKernelMatcher,
     MatchWarning,
+    PSFWarning,
     SpatiallyVaryingMatcher,
     read_matcher,
 )
@@ -37,6 +38,10 @@ def test_the_profile_is_that_of_the_public_constructors(beta):
     assert RoundPSF.of_area(noise_area(public), beta, public.shape).fwhm == pytest.approx(4, 1e-3)
 
 
+def test_a_single_pixel_has_a_finite_width():
+    assert RoundPSF.of_area(1, 3, (5, 5)).draw((5, 5))[2, 2] == pytest.approx(1, abs=1e-4)
+
+
 def test_the_profile_is_drawn_at_x_and_y():
     assert (
         RoundPSF(3, 4).draw((9, 13), (2, -1))[3, 8] == RoundPSF(3, 4).draw((9, 13), (2, -1)).max()
@@ -54,7 +59,7 @@ def test_crossed_trails_become_the_stated_profile_within_every_limit(crossed):
 
 def test_a_slightly_sharper_profile_is_out_of_reach(crossed):
     sharper = crossed.round_psf_._replace(fwhm=0.98 * crossed.round_psf_.fwhm).draw((25, 25))
-    with pytest.warns((MatchWarning, UserWarning)):
+    with pytest.warns(MatchWarning), pytest.warns(PSFWarning, match='sharper'):
         assert not ConvexMatcher().fit(*CROSSED, target=sharper).converged_
 
 

@@ -74,6 +74,16 @@ def test_the_gradient_is_that_of_autograd(setup, stage):
     np.testing.assert_allclose(gradient.detach(), expected, rtol=1e-6, atol=1e-9)
 
 
+def test_the_start_matches_offset_gaussians():
+    shapes = (shape_to_covariance(1.5, 0.6, 20), (1, -0.5)), (shape_to_covariance(1.6), (-1, 0.7))
+    psfs = np.array([gaussian(covariance, (21, 21), center) for covariance, center in shapes])
+    start, variance = find_start(psfs, 1)
+    kernels = [to_mixture(kernel, variance, SIZE) for kernel in start]
+    np.testing.assert_allclose([k.offsets[0] for k in kernels], [(-1, 0.6), (1, -0.6)], atol=0.01)
+    first, second = (k.covariances[0] + s[0] for k, s in zip(kernels, shapes, strict=True))
+    np.testing.assert_allclose(first, second, atol=0.01)
+
+
 def test_new_components_go_where_the_gradient_is_most_negative():
     start, variance = find_start(PSFS, 2)
     spots = [(3, -5), (-2, 0)]
