@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import hermite, legendre
 from scipy import fft
 
-from dkomatch.core.types import ComplexArray, FloatArray, Shape
+from dkomatch.core.types import BoolArray, ComplexArray, FloatArray, Shape
 
 #: The highest degree of the polynomials in position.
 MAX_DEGREE = 4
@@ -59,9 +59,9 @@ class Basis(NamedTuple):
         )
 
     @property
-    def sums(self) -> FloatArray:
-        """The change in the logarithm of the flux ratio for each parameter, the scale first."""
-        return np.r_[1.0, ~self.labels[:, 1:].any(axis=1)]
+    def is_gaussian(self) -> BoolArray:
+        """Which functions are plain Gaussians, of unit sum. The others sum to zero."""
+        return ~self.labels[:, 1:].any(axis=1)
 
     def profiles(self, side: int) -> list[FloatArray]:
         """Return the ``h_i`` of each width as rows, with their origin at index 0."""

@@ -1,18 +1,18 @@
 """Fit a pair of PSFs in several ways, and let reserved stars choose among them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dkomatch.core.moments import FWHM_PER_SIGMA, adaptive_moments
-from dkomatch.core.stamps import odd_above
+from dkomatch.core.stamps import odd_above, offsets
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
-from dkomatch.refinement.basis import MAX_DEGREE, TERMS, Basis, position_terms
-from dkomatch.refinement.fields import ratio_change
+from dkomatch.psf.epsf.moffat import Moffat
+from dkomatch.refinement.basis import MAX_DEGREE, TERMS, Basis
+from dkomatch.refinement.gauss_newton import PairFit, converge, model_change, step
 from dkomatch.refinement.patches import Patches, read_patches
 from dkomatch.refinement.pixel_fit import (
     Linearization,
@@ -22,8 +22,6 @@ from dkomatch.refinement.pixel_fit import (
     constant_field,
     parameter_groups,
 )
-from dkomatch.refinement.regression import Equations, Solution
-from dkomatch.refinement.weights import Weights, estimate_weights
 
 #: Sources whose flux ratios scatter by more than this were seen through different filters.
 COLOR_SCATTER = 0.05
@@ -34,40 +32,19 @@ class Start(NamedTuple):
 
     #: One for each image.
     psfs: Sequence[StampField]
+    varies: bool = False
     #: The weight of each star in those PSFs, if they are a mean of the stars' pixels.
     star_weights: FloatArray | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class PairFit:
-    """A fitted model, and what is known of its errors."""
+class Choice(NamedTuple):
+    """What `fit_pair` returns."""
 
-    model: PairModel
-    pixels: PixelFit
-    #: Which of the starts it has.
-    start: int = 0
-    #: The degree of the correction in position, or None if the start was left as it is.
-    degree: int | None = 0
-    solution: Solution | None = None
-    weights: Weights | None = None
-    #: The equations with the sources' fluxes tied, and the same with each flux free.
-    equations: tuple[Equations, Equations] | None = None
-    #: Whether the model's start is an earlier correction of the start that was given.
-    restarted: bool = False
-
-    @cached_property
-    def mismatch(self) -> float:
-        """The standard error of the PSFs' ratio in the middle of the frame, as a mismatch."""
-        model, fitted = self.model, self.solution.fitted
-        term, column = np.nonzero(fitted)
-        at_center = position_terms(*model.center, model.frame_shape)[term]
-        derivative = (column == np.arange(fitted.shape[1])[:, np.newaxis]) * at_center
-        variances, axes = np.linalg.eigh(derivative @ self.solution.covariance @ derivative.T)
-        # Short steps along the principal axes, so that the response is linear.
-        steps = 0.1 * (axes * np.sqrt(variances.clip(min=0))).T
-        side = self.pixels.patches.side | 1
-        pair, *others = model.stamps(*model.center, side, np.vstack([0 * steps[0], steps]))
-        return float(np.linalg.norm(ratio_change(pair, np.array(others))) / 0.1)
+    fit: PairFit
+    #: The index of the start that it grew from.
+    start: int
+    #: Whether the PSFs are those of that start, as they were given.
+    is_unchanged: bool = False
 
 
 def fit_pair(
@@ -77,10 +54,10 @@ def fit_pair(
     sources: FloatArray,
     *,
     may_vary: bool,
-    restarts: int = 2,
-) -> PairFit | None:
+    restarts: int = 5,
+) -> Choice | None:
     """
-    Return the best of the starts and their refinements; None if the images share no source.
+    Return the best of the starts and their refinements; None if the images show no common scene.
 
     The stars are fitted first. All other sources join in only if they show the same scene in both
     images, and if stars that were left out of the fit agree with the result.
@@ -96,10 +73,38 @@ def fit_pair(
     may_vary : bool
         Whether the correction may vary over the frame.
     restarts : int, optional
-        How often a start that proves far off is replaced by its correction.
+        How often a start that is over 10% off is replaced by a better one.
     """
-    center = images[0].center
-    moments = [adaptive_moments(psf(*center)) for psf in starts[0].psfs]
+    if (prepared := _prepare(images, starts[0], stars, sources)) is None:
+        return None
+    patches, pixels, model = prepared
+    linear = pixels.linearize(model)
+    fit = step(pixels, model, linear, range(1))
+    if restarts and model_change(model, fit.model) > 0.1:
+        starts = [_better_start(starts[0], model, fit.model), *starts[1:]]
+        again = fit_pair(images, starts, stars, sources, may_vary=may_vary, restarts=restarts - 1)
+        return again._replace(is_unchanged=False) if again and again.start == 0 else again
+
+    # A start that varies has errors that vary.
+    degrees = range(2 * starts[0].varies, MAX_DEGREE + 1) if may_vary else range(1)
+    n_stars = np.count_nonzero(patches.star >= 0)
+    fit = converge(pixels, fit.model, degrees)
+    if not n_stars and fit.weights.scatter > COLOR_SCATTER:
+        return None
+    # One or two stars are too few to reserve any, and what lies around them would enter the PSFs.
+    choice, refined = _best_start(starts, fit, linear, may_refine=n_stars not in (1, 2))
+    if len(pixels.patches) < len(patches) and (scene := _whole_scene(refined, patches, degrees)):
+        return Choice(scene, choice.start)
+    if choice.start and not choice.is_unchanged:  # It has had only one step.
+        return Choice(converge(pixels, refined.model, degrees), choice.start)
+    return choice
+
+
+def _prepare(
+    images: Sequence[Image], start: Start, stars: FloatArray, sources: FloatArray
+) -> tuple[Patches, PixelFit, PairModel] | None:
+    """Return all patches, the fit of those of the stars (if any), and the uncorrected model."""
+    moments = [adaptive_moments(psf(*images[0].center)) for psf in start.psfs]
     broadest = max(np.linalg.eigvalsh(one.covariance)[1] for one in moments) ** 0.5
     patches = read_patches(images, stars, sources, FWHM_PER_SIGMA * broadest)
     if patches is None:
@@ -108,136 +113,90 @@ def fit_pair(
     judges = patches.select(is_star) if is_star.any() else patches
     basis = Basis.between(min(one.fwhm for one in moments) / FWHM_PER_SIGMA, broadest)
     coefficients = np.zeros((len(TERMS), 1 + len(basis.labels)))
-    model = PairModel(starts[0].psfs, basis, 1.0, coefficients, patches.frame_shape)
+    model = PairModel(start.psfs, basis, 1.0, coefficients, patches.frame_shape)
     model = replace(model, ratio=PixelFit(judges, model).flux_ratio(model))
-    if not np.isfinite(model.ratio):
-        return None
+    return (patches, PixelFit(judges, model), model) if np.isfinite(model.ratio) else None
 
-    pixels = PixelFit(judges, model)
-    unrefined = pixels.linearize(model)
-    fit = _step(PairFit(model, pixels), unrefined)
-    if restarts and _change(model, fit.model) > 0.1:
-        fit = _converge(fit, 0, rounds=2)
-        side = max(*starts[0].psfs[0](*center).shape, odd_above(8 * FWHM_PER_SIGMA * broadest))
-        better = Start([constant_field(one / one.sum()) for one in fit.model.stamps(*center, side)])
-        starts = [better, *starts[1:]]
-        again = fit_pair(images, starts, stars, sources, may_vary=may_vary, restarts=restarts - 1)
-        return again and replace(again, restarted=again.start == 0)
 
-    max_degree = MAX_DEGREE if may_vary else 0
-    fit = _converge(fit, max_degree)
-    candidates = [*_judged(fit, unrefined, 0)]
-    for index, start in enumerate(starts[1:], 1):
-        other = replace(fit, model=replace(model, starts=start.psfs), start=index, solution=None)
-        unrefined = pixels.linearize(other.model)
-        other = _step(other, unrefined, fit.weights)
+def _better_start(start: Start, old: PairModel, new: PairModel, *, longest: float = 0.3) -> Start:
+    """
+    Return a start that lies part of the way to a correction that is too large to be linear.
+
+    PSFs whose size is wrong were only a guess, and become Moffat profiles of the new size.
+    """
+    new = replace(new, coefficients=new.coefficients * min(longest / model_change(old, new), 1))
+    stamps = [psf(*old.center) for psf in start.psfs]
+    side = max(*stamps[0].shape, *stamps[1].shape, odd_above(6 * old.basis.widths[-1]))
+
+    def corrected(index: int) -> StampField:
+        def at(x: float, y: float) -> FloatArray:
+            stamp = new.stamps(x, y, side)[index]
+            return stamp / stamp.sum()
+
+        return at if start.varies else constant_field(at(*old.center))
+
+    psfs = [corrected(0), corrected(1)]
+    before = [adaptive_moments(stamp) for stamp in stamps]
+    after = [adaptive_moments(psf(*old.center)) for psf in psfs]
+    if np.allclose([one.fwhm for one in after], [one.fwhm for one in before], rtol=0.03):
+        return Start(psfs, start.varies)
+    x, y = offsets((odd_above(8 * max(one.fwhm for one in after)),) * 2)
+    # Under an adaptive weight, that profile has 1.38 times the variance of its core.
+    stamps = [
+        Moffat.like_gaussian(covariance / 1.38)(x - center[0], y - center[1])
+        for center, covariance in after
+    ]
+    return Start([constant_field(stamp / stamp.sum()) for stamp in stamps])
+
+
+def _best_start(
+    starts: Sequence[Start], first: PairFit, linear: Linearization, *, may_refine: bool
+) -> tuple[Choice, PairFit]:
+    """
+    Return what reserved patches like best, and the refinement of its start.
+
+    Parameters
+    ----------
+    starts : sequence of Start
+        The candidates.
+    first, linear
+        The refinement of the first, whose weights judge all, and its linearization at the start.
+    may_refine : bool
+        Whether a refinement may be chosen.
+    """
+    fit, pixels, noise = first, first.pixels, first.reserved_chi2()
+    scored = []
+    for index, start in enumerate(starts):
+        if index:
+            zeros = np.zeros_like(first.model.coefficients)
+            model = replace(first.model, starts=start.psfs, coefficients=zeros)
+            linear, degree = pixels.linearize(model), first.degree or 0
+            fit = step(pixels, model, linear, range(degree, degree + 1), first.weights)
         # A mean of the stars holds part of each one's noise, and so flatters itself (Mallows' Cp).
-        own = 0 if start.star_weights is None else start.star_weights[judges.star]
-        candidates += _judged(other, unrefined, 2 * own * candidates[1][0])
-    scores = [one.sum() for one, _ in candidates]
-    best = int(np.argmin(scores))
-    chosen, refined = candidates[best][1], candidates[best | 1][1]
-    if not is_star.any() and fit.weights.scatter > COLOR_SCATTER:
-        return None
-    if len(judges) < len(patches) and (scene := _with_whole_scene(refined, patches, max_degree)):
-        return scene
-    # The other starts have had only one step.
-    return _converge(chosen, max_degree) if chosen.start and chosen is refined else chosen
+        own = 0 if start.star_weights is None else start.star_weights[pixels.patches.star]
+        penalty = 2 * np.sum(own * noise)
+        tied, free = (fit.tied, fit.free) if index else linear.equations(first.weights)
+        solution = tied.solve(parameter_groups(fit.model.basis, None))
+        model = replace(fit.model, coefficients=solution.coefficients)
+        unrefined = PairFit(model, pixels, None, solution, first.weights, tied, free)
+        for one in (unrefined, fit) if may_refine else (unrefined,):
+            choice = Choice(one, index, is_unchanged=one is unrefined)
+            scored.append((one.reserved_chi2().sum() + penalty, choice, fit))
+    return min(scored, key=lambda row: row[0])[1:]
 
 
-def _with_whole_scene(fit: PairFit, patches: Patches, max_degree: int) -> PairFit | None:
+def _whole_scene(fit: PairFit, patches: Patches, degrees: range) -> PairFit | None:
     """Fit all the patches, or return None if the images do not show the same scene."""
     is_star = patches.star >= 0
     if fit.weights.scatter > COLOR_SCATTER and is_star.sum() >= 10:
         return None
-    scene = _converge(replace(fit, pixels=PixelFit(patches, fit.model)), max_degree)
-    tied, free = scene.equations
-    with_all = tied.reserved_parameters(scene.solution)
-    stars = tied.only(is_star)
-    with_stars = stars.reserved_parameters(
-        stars.solve(parameter_groups(fit.model.basis, fit.degree))
-    )
-    excess = (free.chi2(with_all) - free.chi2(with_stars))[is_star].sum()
-    # Noise moves that by twice the root of the χ² between the two predictions.
-    change = (with_all - with_stars)[is_star]
-    distance = np.einsum('pi,pij,pj', change, free.matrices[is_star, :-1, :-1], change)
+    scene = converge(PixelFit(patches, fit.model), fit.model, degrees)
+    stars = scene.tied.only(is_star)
+    by_stars = stars.reserved_parameters(stars.solve(parameter_groups(fit.model.basis, fit.degree)))
+    by_all = scene.tied.reserved_parameters(scene.solution)
+    excess = (scene.free.chi2(by_all) - scene.free.chi2(by_stars))[is_star].sum()
+    # Its standard error is twice the root of the χ² between the two predictions.
+    change = (by_all - by_stars)[is_star]
+    distance = np.einsum('pi,pij,pj', change, scene.free.matrices[is_star, :-1, :-1], change)
     is_same = excess <= 4 * np.sqrt(abs(distance)) and scene.weights.scatter <= COLOR_SCATTER
     return scene if is_same else None
-
-
-def _judged(
-    fit: PairFit, unrefined: Linearization, penalty: FloatArray | float
-) -> list[tuple[FloatArray, PairFit]]:
-    """Return the start of a fit and the fit, each with the χ² of every patch when it is reserved."""
-    tied, free = fit.equations
-    refined = free.chi2(tied.reserved_parameters(fit.solution))
-    tied, free = unrefined.equations(fit.weights)
-    solution = tied.solve(parameter_groups(fit.model.basis, None))
-    model = replace(fit.model, coefficients=solution.coefficients)
-    start = replace(fit, model=model, degree=None, solution=solution)
-    return [
-        (free.chi2(tied.terms @ solution.coefficients) + penalty, start),
-        (refined + penalty, fit),
-    ]
-
-
-def _converge(
-    fit: PairFit, max_degree: int, *, rounds: int = 4, precision: float = 0.01
-) -> PairFit:
-    """Take Gauss–Newton steps until one changes the PSFs by less than ``precision``."""
-    for _ in range(rounds):
-        last, fit = fit, _step(fit, fit.pixels.linearize(fit.model), max_degree=max_degree)
-        if _change(last.model, fit.model) < precision:
-            break
-    return fit
-
-
-def _step(
-    fit: PairFit, linear: Linearization, weights: Weights | None = None, max_degree: int = 0
-) -> PairFit:
-    """Solve a linearization, and raise the degree while reserved patches clearly gain by it."""
-    basis, pixels = fit.model.basis, fit.pixels
-    if weights is None:
-        used = pixels.patches.used
-        weights = estimate_weights(
-            linear.local, linear.variance, linear.signal, used, pixels.bandwidth, len(used[0]) / 6
-        )
-    tied, free = linear.equations(weights)
-    degree = fit.degree or 0
-    factor = tied.dispersion(fit.solution or tied.solve(parameter_groups(basis, 0)))
-    shared = linear.large_scale(basis) if (pixels.patches.star < 0).any() else None
-    scaled = Equations(tied.matrices / factor, tied.terms, shared)
-    solution = scaled.solve(parameter_groups(basis, degree))
-    if degree < max_degree:
-        chi2 = free.chi2(scaled.reserved_parameters(solution))
-        while degree < max_degree:
-            finer = scaled.solve(parameter_groups(basis, degree + 1))
-            gain = chi2 - free.chi2(scaled.reserved_parameters(finer))
-            if not _is_clear(gain):
-                break
-            degree, solution, chi2 = degree + 1, finer, chi2 - gain
-    model = replace(fit.model, coefficients=solution.coefficients)
-    return replace(
-        fit,
-        model=model,
-        degree=degree,
-        solution=solution,
-        weights=weights,
-        equations=(scaled, free),
-    )
-
-
-def _is_clear(gain: FloatArray, sigmas: float = 2.5) -> bool:
-    """Tell whether the patches gain in χ², in sum and not by the luck of a few."""
-    roots = np.sign(gain) * np.sqrt(np.abs(gain))
-    return bool(gain.sum() > 0 and roots.sum() > sigmas * np.linalg.norm(roots))
-
-
-def _change(old: PairModel, new: PairModel) -> float:
-    """Return the largest `ratio_change` between two models, at the center or near a corner."""
-    height, width = old.frame_shape
-    side, places = odd_above(4 * old.basis.widths[-1]), [(0.5, 0.5)]
-    if new.coefficients[1:, 1:].any():
-        places += [(0.2, 0.2), (0.2, 0.8), (0.8, 0.2), (0.8, 0.8)]
-    stamps = ([one.stamps(x * width, y * height, side) for one in (old, new)] for x, y in places)
-    return max(float(np.linalg.norm(ratio_change(*pairs))) for pairs in stamps)

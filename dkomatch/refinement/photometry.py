@@ -6,7 +6,7 @@ import numpy as np
 
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.refinement.basis import TERMS, position_terms
-from dkomatch.refinement.choice import PairFit
+from dkomatch.refinement.gauss_newton import PairFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +43,10 @@ class Photometry:
             The significance at which the scale is taken to vary.
         """
         model, patches, solution = fit.model, fit.pixels.patches, fit.solution
-        # To first order the scale is linear in the parameters, by the sums of their functions.
-        sums = model.basis.sums
         term, column = np.nonzero(solution.fitted)
-        derivative = (term == np.arange(len(TERMS))[:, np.newaxis]) * sums[column]
-        covariance = derivative @ solution.covariance @ derivative.T
-        coefficients = model.coefficients @ sums
+        selection = (term == np.arange(len(TERMS))[:, np.newaxis]) & (column == 0)
+        covariance = selection @ solution.covariance @ selection.T
+        coefficients = model.coefficients[:, 0].copy()
 
         terms = position_terms(*patches.positions.T, patches.frame_shape)
         center = model.center

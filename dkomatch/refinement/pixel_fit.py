@@ -26,6 +26,20 @@ from dkomatch.refinement.weights import SKY_COLUMNS, Weights, gram, marginalize
 #: The unit-sum PSF at a 0-based ``(x, y)``. One that does not vary returns the same array.
 StampField = Callable[[float, float], FloatArray]
 
+# Keeps a division by a spectrum finite.
+_TINY = np.float32(1e-12)
+
+
+class Corrected(NamedTuple):
+    """The spectra of two PSFs, and what is needed for their derivatives."""
+
+    a: ComplexArray
+    b: ComplexArray
+    #: Times ``R / ρ²`` and a function of the basis, this is its effect on ``D``.
+    response: FloatArray
+    #: Times ``R / ρ²``, this is taken from the effect of a Gaussian, to keep the flux ratio.
+    flux_response: ComplexArray
+
 
 @dataclass(frozen=True, eq=False)
 class PairModel:
@@ -43,30 +57,28 @@ class PairModel:
         """Return the row of parameters at each 0-based position."""
         return position_terms(x, y, self.frame_shape) @ self.coefficients
 
-    def corrected(
-        self, starts: ComplexArray, functions: ComplexArray, parameters: FloatArray
-    ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        """Return ``a``, ``b`` and ``C`` for each row of parameters, from the starts' spectra."""
-        parameters = parameters.astype(np.float32)
-        a = starts[0] * (self.ratio * np.exp(parameters[:, :1, np.newaxis]))
-        weights = parameters[:, 1:] * self.unit
-        kernel = np.tensordot(weights, functions.view(np.float32), 1).view(np.complex64)
-        norm = 1 / np.sqrt(1 + _power(kernel))
-        return (
-            (a + kernel * starts[1].conj()) * norm,
-            (starts[1] - kernel * a.conj()) * norm,
-            kernel,
+    def corrected(self, starts: ComplexArray, side: int, parameters: FloatArray) -> Corrected:
+        """Return the PSFs for rows of parameters, from the starts' spectra on ``side`` pixels."""
+        a, b = starts[0] * np.float32(self.ratio), starts[1]
+        parameters, power = parameters.astype(np.float32), _power(a) + _power(b)
+        # C is in units of the one that changes only the flux ratio, which is taken out of it.
+        unit, of_flux = self.ratio / (1 + self.ratio**2), a * b / (power + _TINY)
+        functions, weights = self.basis.spectra(side).view(np.float32), parameters[:, 1:]
+        kernel = np.tensordot(weights * np.float32(unit), functions, 1).view(np.complex64)
+        kernel = kernel - weights[:, self.basis.is_gaussian].sum(axis=1)[:, None, None] * of_flux
+        scale, norm2 = np.exp(parameters[:, :1, np.newaxis]), 1 / (1 + _power(kernel))
+        norm, response = np.sqrt(norm2), scale * power * norm2
+        return Corrected(
+            (a + kernel * b.conj()) * (norm * scale),
+            (b - kernel * a.conj()) * norm,
+            response * np.float32(unit),
+            response * of_flux,
         )
 
     @property
     def center(self) -> tuple[float, float]:
         """The 0-based ``(x, y)`` of the middle of the frame."""
         return (self.frame_shape[1] - 1) / 2, (self.frame_shape[0] - 1) / 2
-
-    @property
-    def unit(self) -> float:
-        """The ``C`` that changes the flux ratio by a factor e, to first order."""
-        return self.ratio / (1 + self.ratio**2)
 
     def stamps(
         self, x: float, y: float, side: int, changes: FloatArray | None = None
@@ -86,7 +98,7 @@ class PairModel:
         padded = fft.next_fast_len(side + int(4 * self.basis.widths[-1]), real=True)
         starts = np.array([spectrum(start(x, y), padded) for start in self.starts])
         parameters = self.parameters(x, y) + (np.zeros((1, 1)) if changes is None else changes)
-        a, b, _ = self.corrected(starts, self.basis.spectra(padded), parameters)
+        a, b, _, _ = self.corrected(starts, padded, parameters)
         stamps = fft.fftshift(fft.irfft2(np.stack([a, b], 1), (padded, padded)), (-2, -1))
         stamps = resize(stamps, (side, side)).astype(float)
         return stamps[0] if changes is None else stamps
@@ -128,7 +140,7 @@ class Linearization(NamedTuple):
             np.ones_like(weights.flux_variance)
         )
 
-    def large_scale(self, basis: Basis, *, largest: float = 0.02) -> Equations | None:
+    def large_scale(self, *, largest: float = 0.02) -> Equations | None:
         """
         Return what light that is wider than a patch says of the flux ratio, if there is any.
 
@@ -151,7 +163,8 @@ class Linearization(NamedTuple):
         if abs(change) > largest or not 0 < inverse[0, 0] < (largest / 4) ** 2:
             return None
         where = solver[0] * design[:, 0]
-        row = np.r_[basis.sums, where @ self.parameters @ basis.sums + change]
+        row = np.zeros(self.parameters.shape[1] + 1)
+        row[[0, -1]] = 1, where @ self.parameters[:, 0] + change
         return Equations(np.outer(row, row)[np.newaxis] / inverse[0, 0], where[None] @ self.terms)
 
 
@@ -177,7 +190,6 @@ class PixelFit:
         self.patches, self._n_peaks = patches, n_peaks
         self._shape = (patches.side, patches.side)
         self._images, self._variances = fft.rfft2(patches.data), fft.rfft2(patches.variance)
-        self._functions = model.basis.spectra(patches.side)
         self._starts: dict[StampField, ComplexArray] = {}
         self._sources: FloatArray | None = None
         self._taper = self._wiener_taper(model, floor)
@@ -206,8 +218,8 @@ class PixelFit:
         parameters = terms @ model.coefficients
         # A model that does not vary has one set of filters.
         rows = parameters if model.coefficients[1:].any() else parameters[:1]
-        a, b, kernel = model.corrected(self._start_spectra(model), self._functions, rows)
-        power = _power(a) + _power(b) + np.float32(1e-12)
+        a, b, response, of_flux = model.corrected(self._start_spectra(model), patches.side, rows)
+        power = _power(a) + _power(b) + _TINY
         gain = self._taper / np.sqrt(power)
         filters = b * gain, a * gain
         coadd = filters[1].conj() * x + filters[0].conj() * y
@@ -226,11 +238,14 @@ class PixelFit:
         columns[:, SKY_COLUMNS : local - 1] = self._sources
         columns[:, local - 1] = light - self._sources.sum(axis=1)
         columns[:, local] = light
+        coadd /= power
         model.basis.convolve(
-            fft.irfft2(coadd * (model.unit / (1 + _power(kernel))), self._shape),
+            fft.irfft2(coadd * response, self._shape),
             patches.middle,
             columns.reshape(len(patches), -1, size, size)[:, local + 1 : -1],
         )
+        gaussians = local + 1 + np.flatnonzero(model.basis.is_gaussian)
+        columns[:, gaussians] -= self._middle(coadd * of_flux)[:, np.newaxis]
         columns[:, -1] = difference
 
         squares = (fft.rfft2(fft.irfft2(one, self._shape) ** 2) for one in filters)
@@ -253,7 +268,7 @@ class PixelFit:
         """
         (first, second), patches = self._start_spectra(model), self.patches
         a, b = np.array([model.ratio, 1], np.float32) / np.float32(np.hypot(model.ratio, 1))
-        power = _power(a * first) + _power(b * second) + np.float32(1e-12)
+        power = _power(a * first) + _power(b * second) + _TINY
         # The power of the sources is measured where the PSF, and not their own size, limits it.
         band = np.sqrt(power) * (1 - power.clip(max=1)) ** 4
         band /= np.sqrt(np.square(fft.irfft2(band, self._shape)).sum(axis=(1, 2), keepdims=True))

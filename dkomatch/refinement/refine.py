@@ -13,9 +13,10 @@ from dkomatch.core.fwhm import measure_fwhm
 from dkomatch.core.stamps import odd_above, resize
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
-from dkomatch.psf.field import FunctionField, PSFField, central_psf
+from dkomatch.psf.field import FunctionField, PSFField
 from dkomatch.psf.model import PSF, MeasuredPSF
-from dkomatch.refinement.choice import COLOR_SCATTER, PairFit, Start, fit_pair
+from dkomatch.refinement.choice import COLOR_SCATTER, Choice, Start, fit_pair
+from dkomatch.refinement.gauss_newton import PairFit
 from dkomatch.refinement.photometry import Photometry
 from dkomatch.refinement.pixel_fit import StampField, constant_field, spectrum
 from dkomatch.sources.detection import Sources
@@ -82,53 +83,51 @@ def refine(
         for image, one in zip(images, catalogs, strict=True)
     ]
     fields = [[_as_stamp_field(psf) for psf in one.psfs] for one in candidates]
-    fits: dict[int, PairFit] = {}
-    skipped = []
-    for n in (n for n in range(len(images)) if n != reference and n not in fixed):
+
+    def fit(n: int) -> Choice | None:
         starts = [
-            Start((psfs[n], psfs[reference]), one.star_weights)
-            for psfs, one in zip(fields, candidates, strict=True)
+            Start((stamps[n], stamps[reference]), _varies(one, n, reference), one.star_weights)
+            for stamps, one in zip(fields, candidates, strict=True)
         ]
-        pair = images[n], images[reference]
-        fit = fit_pair(pair, starts, stars, sources, may_vary=may_vary)
-        if fit is None:
-            skipped.append(n)
-        else:
-            fits[n] = fit
-    psfs = list(candidates[-1].psfs)
+        return fit_pair((images[n], images[reference]), starts, stars, sources, may_vary=may_vary)
+
+    tried = {n: fit(n) for n in range(len(images)) if n != reference and n not in fixed}
+    choices = {n: choice for n, choice in tried.items() if choice is not None}
+    skipped = [n for n in tried if n not in choices]
     notes = [
-        f'{images[n].name} and {images[reference].name}: {_describe(fits.get(n), candidates)}'
-        for n in sorted([*fits, *skipped])
+        f'{images[n].name} against {images[reference].name}: {_describe(choice, candidates)}'
+        for n, choice in tried.items()
     ]
-    if not fits:
+    psfs = list(candidates[-1].psfs)
+    if not choices:
         return Refinement(psfs, None, notes, skipped)
 
-    side = size or _stamp_size(fits.values(), images[reference].center)
-    fitted = [*fits, *([] if fixed else [reference])]
-    starts = {fit.start for fit in fits.values()}
-    if len(starts) == 1 and all(_is_unchanged(fit) for fit in fits.values()):
+    fits = {n: choice.fit for n, choice in choices.items()}
+    side = size or _stamp_size(fits.values())
+    fitted, first = [*fits, *([] if fixed else [reference])], next(iter(choices.values()))
+    if all(one.is_unchanged and one.start == first.start for one in choices.values()):
         for n in fitted:
-            psfs[n] = candidates[min(starts)].psfs[n]
+            psfs[n] = candidates[first.start].psfs[n]
     else:
         anchor = fields[-1][reference] if fixed else None
         joined = lru_cache(64)(partial(_join, list(fits.values()), anchor, side))
-        pairs = [_noise(fit, candidates, n, reference, side) for n, fit in fits.items()]
+        pairs = [_noise(one, candidates, (n, reference), side) for n, one in choices.items()]
         noise = [*(own for own, _ in pairs), min(other for _, other in pairs)]
-        varies = any(fit.degree for fit in fits.values()) or any(
-            isinstance(psf, PSFField) for start in starts for psf in candidates[start].psfs
+        varies = any(
+            one.fit.degree or _varies(candidates[one.start], n, reference)
+            for n, one in choices.items()
         )
         for row, n in enumerate(fitted):
             at = partial(_measured_psf, joined, row, images[n], noise[row], notes)
             field = FunctionField(at, name=images[n].name, shape=images[n].shape)
-            psfs[n] = field if varies else central_psf(field)
+            psfs[n] = field if varies else field.at(*first.fit.model.center)
+    if len(fits) < len(images) - 1:
+        return Refinement(psfs, None, notes, skipped)
 
-    photometry = None
-    if len(fits) == len(images) - 1:
-        of_reference = {n: Photometry.of(fit, side) for n, fit in fits.items()}
-        of_reference[reference] = unit = Photometry.identity(images[reference].shape)
-        others = (of_reference[0].then_inverse(of_reference[n]) for n in range(1, len(images)))
-        photometry = [unit, *others]
-    return Refinement(psfs, photometry, notes, skipped)
+    of_reference = {n: Photometry.of(one, side) for n, one in fits.items()}
+    of_reference[reference] = unit = Photometry.identity(first.fit.model.frame_shape)
+    others = (of_reference[0].then_inverse(of_reference[n]) for n in range(1, len(images)))
+    return Refinement(psfs, [unit, *others], notes, skipped)
 
 
 def _deepest(catalogs: Sequence[Sources], among: Collection[int], stars: FloatArray) -> int:
@@ -149,13 +148,13 @@ def _as_stamp_field(psf: PSF | PSFField) -> StampField:
     return lru_cache(512)(lambda x, y: psf.at(x, y).data)
 
 
-def _is_unchanged(fit: PairFit) -> bool:
-    return fit.degree is None and not fit.restarted
+def _varies(candidate: Candidate, *indices: int) -> bool:
+    return any(isinstance(candidate.psfs[n], PSFField) for n in indices)
 
 
-def _stamp_size(fits: Collection[PairFit], center: tuple[float, float]) -> int:
+def _stamp_size(fits: Collection[PairFit]) -> int:
     """Return the side of the largest start, or of 8 FWHM if that is more."""
-    stamps = [start(*center) for fit in fits for start in fit.model.starts]
+    stamps = [start(*fit.model.center) for fit in fits for start in fit.model.starts]
     return max(odd_above(max(*one.shape, 8 * measure_fwhm(one))) for one in stamps)
 
 
@@ -196,7 +195,7 @@ def _measured_psf(
 
 
 def _noise(
-    fit: PairFit, candidates: Sequence[Candidate], first: int, second: int, side: int
+    choice: Choice, candidates: Sequence[Candidate], pair: tuple[int, int], side: int
 ) -> FloatArray:
     """
     Return the `PSF.noise` of both PSFs of a fit.
@@ -204,25 +203,26 @@ def _noise(
     Matchers leave a difference alone that this noise explains, lest they copy it. The error of
     the fit is smooth, and a closer match of it does no harm, so no more than 0.4% of it counts.
     """
-    start, center = candidates[fit.start], fit.model.center
+    fit, start, center = choice.fit, candidates[choice.start], choice.fit.model.center
     stamps = fit.model.stamps(*center, side)
     norms = np.linalg.norm(stamps, axis=(1, 2)) / stamps.sum(axis=(1, 2))
     noise = min(fit.mismatch, 0.004) * norms / np.sqrt(2)
     if start.is_smooth:
         return noise
-    psfs = [start.psfs[first], start.psfs[second]]
+    psfs = [start.psfs[n] for n in pair]
     psfs = [one if isinstance(one, PSF) else one.at(*center) for one in psfs]
     return np.hypot(noise, [one.noise or 0 for one in psfs])
 
 
-def _describe(fit: PairFit | None, candidates: Sequence[Candidate]) -> str:
+def _describe(choice: Choice | None, candidates: Sequence[Candidate]) -> str:
     """Say what was chosen for a pair of images, and on what evidence."""
-    if fit is None:
+    if choice is None:
         return f'they show too little of one scene to refine {candidates[-1].label}.'
-    label, is_star = candidates[fit.start].label, fit.pixels.patches.star >= 0
+    fit = choice.fit
+    label, is_star = candidates[choice.start].label, fit.pixels.patches.star >= 0
     stars, others = np.count_nonzero(is_star), np.count_nonzero(~is_star)
-    judges = 'reserved stars' if stars else 'reserved sources'
-    if _is_unchanged(fit):
+    judges = ('reserved sources', 'the star', 'the stars', 'reserved stars')[min(stars, 3)]
+    if choice.is_unchanged:
         text = f'{judges} chose {label}, without refinement.'
     else:
         counts = [(stars, 'star'), (others, 'other source' if stars else 'source')]

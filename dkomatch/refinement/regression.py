@@ -94,18 +94,25 @@ class Equations:
             parameters[fold == n] = self.terms[fold == n] @ coefficients
         return parameters
 
-    def dispersion(self, solution: Solution) -> float:
+    def dispersion(self, parameters: FloatArray, *, prior: float = 0.02) -> float:
         """
         Return the scatter among the patches over that which their noise explains, at least 1.
 
         Errors that are correlated over a source, as those of the model or of resampled pixels
         are, would otherwise pass for signal. The factor is that of the sandwich estimator.
+
+        Parameters
+        ----------
+        parameters : ndarray
+            The present ones of each patch. What all patches ask of them alike is no scatter.
+        prior : float, optional
+            The size of a parameter, which tells the directions that the data determine.
         """
         normal = self.matrices[:, :-1, :-1]
-        parameters = self.terms @ solution.coefficients
         gradients = self.matrices[:, :-1, -1] - (normal @ parameters[..., np.newaxis])[..., 0]
         total = normal.sum(axis=0)
-        inverse = np.linalg.inv(total + np.diag(solution.precision[0].clip(max=1e9)))
+        inverse = np.linalg.inv(total + np.eye(len(total)) / prior**2)
+        gradients -= normal @ (inverse @ gradients.sum(axis=0))
         factor = np.vdot(gradients @ inverse, gradients) / max(np.vdot(inverse, total), 1)
         return max(float(factor), 1.0)
 

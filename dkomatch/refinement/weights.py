@@ -44,7 +44,6 @@ def estimate_weights(
     signal: FloatArray,
     used: BoolArray,
     bandwidth: FloatArray,
-    fwhm: float,
     *,
     model_error: float = 0.01,
 ) -> Weights:
@@ -59,10 +58,8 @@ def estimate_weights(
         The stated variance of the difference, and the light of the sources, at those pixels.
     used : ndarray of bool
         Of shape ``(patches, side, side)``: the pixels that count.
-    bandwidth : float
+    bandwidth : ndarray
         The fraction of the pixels that are independent.
-    fwhm : float
-        The size of a source, in pixels.
     model_error : float, optional
         The least error of a pixel, as a fraction of its signal, so that no one star sets the fit.
     """
@@ -70,7 +67,8 @@ def estimate_weights(
     signal = ndimage.maximum_filter(np.abs(signal).reshape(shape), (1, 3, 3)).reshape(counted.shape)
     least = (model_error * signal) ** 2
     weights = Weights(counted * bandwidth / (variance + 9 * least), np.empty(0), 0)
-    window = (1, *[2 * int(0.75 * fwhm + 0.5) + 1] * 2)
+    # A quarter of a patch is 1.5 FWHM.
+    window = (1, *[2 * round(shape[-1] / 8) + 1] * 2)
     coverage = ndimage.uniform_filter(used.astype(np.float32), window).clip(min=0.1)
     for _ in range(2):
         matrices = gram(columns, weights.pixels)

@@ -10,6 +10,7 @@ import numpy as np
 from dkomatch.alignment.interpolation import resample_psf
 from dkomatch.alignment.resampling import Resampling
 from dkomatch.core.errors import PSFWarning, warn
+from dkomatch.core.moments import noise_area
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.image import Image
 from dkomatch.psf.convert import as_field
@@ -101,8 +102,14 @@ def choose_psfs(
     notes: Sequence[str] = (),
 ) -> ImagePSFs:
     """Do as `estimate_psfs` does, for given PSFs that are on the pixels of ``images`` already."""
+    samples = _instead_of_rough(recipe, given, images, catalogs, stars) if recipe.refine else []
+    if samples:
+        given = [None] * len(given)
+        notes = [*notes, 'The given PSFs do not fit the stars, so the fit starts from the stars.']
     wanted = [n for n, psf in enumerate(given) if psf is None]
-    samples = _collect(recipe, [images[n] for n in wanted], [catalogs[n] for n in wanted], stars)
+    samples = samples or _collect(
+        recipe, [images[n] for n in wanted], [catalogs[n] for n in wanted], stars
+    )
     shared = samples[0] if len(samples) == 1 and len(wanted) == len(images) else None
     fixed = [n for n in range(len(images)) if n not in wanted and not recipe.refine]
     is_refined = recipe.refine is not False and len(images) > max(len(fixed), 1)
@@ -162,6 +169,33 @@ def _collect(
     return [collect([image], [one]) for image, one in zip(images, catalogs, strict=True)]
 
 
+def _instead_of_rough(
+    recipe: Recipe,
+    given: Sequence[Any],
+    images: Sequence[Image],
+    catalogs: Sequence[Sources],
+    stars: FloatArray | None,
+    tolerance: float = 0.1,
+) -> list[StarSample]:
+    """
+    Return trustworthy stars whose noise-equivalent area is not that of the given PSFs, if any.
+
+    The pixels tell only the ratio of PSFs. Fluxes also depend on what they have in common.
+    """
+    if not any(isinstance(psf, PSF) for psf in given) or len(images) < 2:
+        return []
+    try:
+        sample = collect_stars(images, catalogs, size=recipe.stamp_size, stars=stars)
+    except NoStarError:
+        return []
+    is_rough = any(
+        isinstance(psf, PSF) and abs(noise_area(psf.data) / noise_area(one.data) - 1) > tolerance
+        for psf, one in zip(given, sample.psfs(), strict=True)
+    )
+    is_doubtful = any(doubt.kind in ('few', 'galaxies') for doubt in sample.doubts())
+    return [sample] if is_rough and not is_doubtful else []
+
+
 def _filled(given: Sequence[Any], measured: Sequence[Sequence[Any]]) -> list[Any]:
     """Put the PSFs of each sample of stars, in order, in the places where none was given."""
     remaining = itertools.chain(*measured)
@@ -179,7 +213,7 @@ def _candidates(
         # A grid that was asked for may hold detail that no polynomial follows.
         if not smooth and max(recipe.given_grid or (0,)) > MAX_DEGREE:
             return sample.psfs(recipe.given_grid)
-        if recipe.grid is not False and (cells := sample.suggested_grid(tolerance=0.02)):
+        if recipe.grid is not False and (cells := sample.suggested_grid()):
             return [quadratic_field(field) for field in sample.psfs(cells, smooth=smooth)]
         return sample.psfs(smooth=smooth)
 
