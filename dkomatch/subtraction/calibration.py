@@ -166,7 +166,7 @@ def _excess_variance(tiles: Sequence[FloatArray], area: float) -> float:
     variance = float(SIGMA_PER_MAD * np.median(values)) ** 2
     # A median is 37% as efficient as the mean square.
     error = np.sqrt(2 * area / (0.37 * len(values)))
-    return variance if variance - 1 > max(OUTLIER_SIGMA * error, CLOSE) else 1.0
+    return variance if variance - 1 > max(OUTLIER_SIGMA * error, CLOSE / 2) else 1.0
 
 
 def _normalized(data: FloatArray, sigma: FloatArray) -> FloatArray:

@@ -133,7 +133,9 @@ class OptimalFilters:
             )
         self._nodes, self._floor = kernels[0], max(2 * psf_noise, _RESIDUAL / 3)
         moments = [adaptive_moments(one.kernels.mean(axis=(0, 1))) for one in psfs]
-        self._center, self._reach = moments[0].centre, 3 * max(3, *(one.fwhm for one in moments))
+        self._center = moments[0].centre
+        # The lags that the whitening spans: the kernels, and so the noise, reach no further.
+        self._reach = 1.5 * max(4, *(one.fwhm for one in moments))
         self._size = max(max(one.kernels.shape[2:]) for one in (*kernels, *psfs))
         self._widest = min(odd_above(self._size + 3 * self._reach), conf.max_stamp_size)
         self._shape = (2 * fft.next_fast_len(int(0.6 * self._widest) + 1, real=True),) * 2

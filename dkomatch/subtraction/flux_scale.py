@@ -93,14 +93,12 @@ def measure_sources(
     psf : ndarray
         The matched PSF.
     stars, others : ndarray
-        The 0-based ``(x, y)`` of the stars, and of sources to add if those are few; bright first.
+        The 0-based ``(x, y)`` of the stars, and of other compact sources, brightest first.
     """
-    stars = stars[:_MOST_SOURCES]
-    others = others[: _MOST_SOURCES if len(stars) < _MOST_SOURCES // 10 else 0]
+    stars, others = stars[:_MOST_SOURCES], others[: 2 * _MOST_SOURCES]
     distances = np.linalg.norm(others[:, np.newaxis] - stars, axis=-1)
-    positions = np.concatenate(
-        [stars, others[(distances > adaptive_moments(psf).fwhm).all(axis=1)]]
-    )
+    others = others[(distances > adaptive_moments(psf).fwhm).all(axis=1)]
+    positions = np.concatenate([stars, others])[:_MOST_SOURCES]
 
     weights = _weights(psf)
     half = len(weights[0]) // 2 + max(max(one.kernels.shape[2:]) for one in kernels) // 2
@@ -135,10 +133,10 @@ def fit_scale(pairs: SourcePairs, center: tuple[float, float]) -> FluxScale:
     ratios, errors = pairs.log_ratios()
     used = np.ones(len(ratios), bool)
     if 3 <= pairs.is_star.sum() < len(ratios):
-        # Galaxies and knots of emission may have other colors, and then must not outvote the stars.
+        # Galaxies and knots of emission count only if the stars show no colors, and agree.
         (stars,) = fit_surfaces(*(one[pairs.is_star] for one in (pairs[0], ratios, errors)), 0)
-        offsets_from_stars = np.abs(ratios - stars.surface.at(*center))
-        used = offsets_from_stars <= OUTLIER_SIGMA * np.hypot(errors, stars.scatter)
+        limit = OUTLIER_SIGMA * np.hypot(errors, stars.scatter) * (stars.scatter < _UNCERTAIN)
+        used = pairs.is_star | (np.abs(ratios - stars.surface.at(*center)) < limit)
     fits = fit_surfaces(pairs.positions[used], ratios[used], errors[used])
     fit = next(fit for fit in reversed(fits) if fit.is_needed)
     value, count = float(np.exp(fit.surface.at(*center))), int(fit.kept.sum())
@@ -150,7 +148,7 @@ def fit_scale(pairs: SourcePairs, center: tuple[float, float]) -> FluxScale:
     known, drift = np.isfinite(wide), 0.0
     if known.any():
         (gap,) = fit_surfaces(pairs.positions[known], (wide - ratios)[known], wide_errors[known], 0)
-        drift = np.sqrt(max(gap.surface.at(*center) ** 2 - gap.error**2, 0))
+        drift = np.sqrt(max(gap.surface.at(*center) ** 2 - (2 * gap.error) ** 2, 0))
     error = float(np.hypot(fit.error, drift))
     origin = f'to {error:.2%}, from {count} sources'
     if not fit.surface.order:
