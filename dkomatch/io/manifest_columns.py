@@ -32,7 +32,8 @@ def _parse_fraction(text: str) -> float:
 
 
 def _parse_number(text: str) -> float:
-    match = _NUMBER.fullmatch(text.replace(',', '.'))
+    # Between thousands, only a space or an apostrophe cannot be a decimal mark.
+    match = _NUMBER.fullmatch(re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", '', text).replace(',', '.'))
     if match is None or match[2] or re.fullmatch(r'[1-9]\d{0,2},\d{3}', text):
         raise ValueError('a number such as 1.5 or 60000, without a separator of thousands')
     return float(match[1])

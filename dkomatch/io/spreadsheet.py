@@ -31,6 +31,8 @@ _CODE_PAGES = (
     *('cp1252', 'cp1250', 'cp1251', 'cp1253', 'cp1254', 'cp1255', 'cp1256', 'cp1257'),
     *('cp932', 'cp936', 'cp949', 'cp950', 'cp874', 'mac_roman', 'cp850'),
 )
+#: As after text in another encoding was pasted in.
+_MIXED = 'UTF-8 with stray bytes'
 _BINARY_STARTS = {b'PK\x03\x04': 'a workbook', b'\xd0\xcf\x11': 'a workbook', b'SIMPLE  =': 'FITS'}
 _BLANKS = '\0 \t\r\n\xa0\u202f\u3000\u200b\ufeff'
 # A spreadsheet that expects semicolons starts a new cell after each, within quotes too.
@@ -54,7 +56,7 @@ def read_sheet(
         )
 
     encoding = max(readings, key=count_files)
-    if encoding in _CODE_PAGES and readings[encoding]:
+    if encoding in (*_CODE_PAGES, _MIXED) and readings[encoding]:
         cells = (cell for row in readings[encoding] for cell in row if not cell.isascii())
         if example := next(cells, None):
             warn(
@@ -100,6 +102,7 @@ def _decodings(path: Path) -> Iterator[tuple[str, str]]:
         for name in _CODE_PAGES:
             with suppress(UnicodeDecodeError):
                 yield name, raw.decode(name)
+        yield _MIXED, raw.decode('utf-8', 'replace')
 
 
 def _split(text: str, is_header: Callable[[list[str]], bool], path: Path) -> Rows:

@@ -110,7 +110,7 @@ class BasePSFMatcher(Estimator, FittedResults):
         if is_round(target):
             (problem,) = with_round_target([problem], self)
         self._fit(problem)
-        warn_of_doubts([problem])
+        warn_of_doubts([self._solved_problem()])
         self._warn_if_missed()
         warn_of_ringing(self)
         return self
@@ -135,6 +135,10 @@ class BasePSFMatcher(Estimator, FittedResults):
     def _fit_many(self, problems: Sequence[Problem]) -> list[Self]:
         """Return a fitted copy for each of many like problems. A method may do this faster."""
         return [clone(self)._fit(problem) for problem in problems]
+
+    def _solved_problem(self) -> Problem:
+        """Return the problem of the fit, with any target that the settings have fixed."""
+        return self._solution.problem
 
     def _advice(self) -> str:
         """Say what to try when the tolerance was missed."""
@@ -195,6 +199,11 @@ def fit_problem(matcher: _Matcher, problem: Problem) -> _Matcher:
 def fit_problems(matcher: _Matcher, problems: Sequence[Problem]) -> list[_Matcher]:
     """Return a fitted copy of a matcher for each of many like problems, without a warning."""
     return matcher._fit_many(problems)
+
+
+def solved_problem(matcher: BasePSFMatcher) -> Problem:
+    """Return the problem of a fit, with any target that the settings have fixed."""
+    return matcher._solved_problem()
 
 
 def advice_of(matcher: BasePSFMatcher) -> str:

@@ -21,11 +21,11 @@ class FourierRatioMatcher(OneKernelMatcher, name='photutils'):
     Parameters
     ----------
     alpha : float, optional
-        The width of the window's taper, as a share of the Nyquist frequency.
+        The width of the window's taper, as a fraction of the Nyquist frequency.
     beta : float, optional
-        The frequency up to which the window is 1, as a share of the Nyquist frequency.
+        The frequency up to which the window is 1, as a fraction of the Nyquist frequency.
     regularization : float, optional
-        Frequencies at which :math:`|\hat S|` is below this share of its peak are dropped.
+        Frequencies at which :math:`|\hat S|` is below this fraction of its peak are dropped.
     target_index : int, optional
         Which PSF the others are matched to, counted from 0. By default the broadest.
     tolerance : float, optional

@@ -10,7 +10,7 @@ from dkomatch.core.settings import check_integer
 from dkomatch.core.stamps import identity
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.problem import Problem, warn_of_sharp_target
+from dkomatch.matchers.problem import Problem
 
 
 @dataclass(kw_only=True, eq=False)
@@ -89,12 +89,11 @@ class OneKernelMatcher(BasePSFMatcher):
             remarks.append(f'Regularization {regularization}.')
         return remarks
 
-    def _warn_if_missed(self) -> None:
-        if self.target_index is not None:
-            problem = self._solution.problem
-            told = replace(problem, target=self._choose_target(problem))
-            warn_of_sharp_target(told.broader_than_target())
-        super()._warn_if_missed()
+    def _solved_problem(self) -> Problem:
+        problem = self._solution.problem
+        if self.target_index is None:
+            return problem
+        return replace(problem, target=self._choose_target(problem))
 
     def _advice(self) -> str:
         return (

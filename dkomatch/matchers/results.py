@@ -191,8 +191,10 @@ class FittedResults:
         frames = [as_image(image, f'image{n}') for n, image in enumerate(images, 1)]
         kernels, psf = kernels_for(self, frames), self.matched_psf_
         return tuple(
-            transform_image(*each, max_lost_weight, shift=shift, psf=psf)
-            for *each, shift in zip(images, frames, kernels, wcs_shifts(self), strict=True)
+            transform_image(image, frame, kernel, max_lost_weight, shift=shift, psf=psf)
+            for image, frame, kernel, shift in zip(
+                images, frames, kernels, wcs_shifts(self), strict=True
+            )
         )
 
     def aperture_error(self, aperture: Any, *variances: Any) -> tuple[Any, ...]:

@@ -284,7 +284,11 @@ def _naming(path: PathLike) -> Iterator[None]:
 
 def _verify(hdu: Any) -> None:
     # Tools that change an HDU remove its checksums, which astropy reports as 2.
-    if (hdu.verify_datasum(), hdu.verify_checksum()) != (1, 1):
+    try:
+        is_whole = (hdu.verify_datasum(), hdu.verify_checksum()) == (1, 1)
+    except (TypeError, ValueError):
+        is_whole = False
+    if not is_whole:
         raise ValueError(
             f'{hdu.name} does not match its checksum, so the file was damaged or edited. Copy or '
             'make it again.'

@@ -16,6 +16,7 @@ from dkomatch.matchers.base import (
     check_fit_arguments,
     fit_problems,
     list_psfs,
+    solved_problem,
     warn_of_ringing,
 )
 from dkomatch.matchers.cells import Cell, CellGrid, worst_cell
@@ -129,7 +130,7 @@ class ChosenGrid:
         """Return a fitted copy of the matcher. The arguments are those of its own ``fit``."""
         check_fit_arguments(self.matcher, len(psfs), target)
         names = name_psfs(psfs, names)
-        shapes = self.shapes or [None] * len(psfs)
+        shapes: Sequence[Shape | None] = self.shapes or [None] * len(psfs)
         fields = list(map(as_field, psfs, names, shapes))
         frames = [
             shape or field.shape or _common_shape(fields, names, None)
@@ -230,7 +231,7 @@ class _FieldProblem:
 def _warn_of_cells(fits: Sequence[BasePSFMatcher], solution: Solution) -> None:
     """Issue the warnings of a single fit, each once for the whole grid."""
     assert solution.grid is not None
-    warn_of_doubts([solution_of(fit).problem for fit in fits])
+    warn_of_doubts([solved_problem(fit) for fit in fits])
     cells, worst = solution.grid.cells, solution.grid.worst
     if not worst.converged:
         fit = fits[cells.index(worst)]

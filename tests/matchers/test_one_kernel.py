@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dkomatch import MatchWarning, OneKernelMatcher, PSFWarning, TikhonovMatcher
+from dkomatch import MatchWarning, OneKernelMatcher, PSFWarning, PypherMatcher, TikhonovMatcher
 from dkomatch.core.stamps import is_identity
 from dkomatch.datasets import make_gaussian_psf
 
@@ -59,3 +59,11 @@ def test_bad_direction(index, target, message):
 def test_subclass_must_fill_the_hook():
     with pytest.raises(NotImplementedError, match='must define _solve_kernel'):
         OneKernelMatcher().fit(SHARP, MEDIUM)
+
+
+def test_the_summary_names_the_target_and_the_regularization():
+    psfs = make_gaussian_psf(2), make_gaussian_psf(1.2)
+    summary = PypherMatcher().fit(*psfs).summary()
+    assert 'The target is psf1, the broadest PSF.\nRegularization 0.001.' in summary
+    summary = PypherMatcher(target_index=1).fit(*psfs[::-1]).summary()
+    assert 'The target is psf2, as target_index says.' in summary

@@ -14,7 +14,9 @@ from dkomatch import (
     FourierRatioMatcher,
     MatchWarning,
     PSFField,
+    PSFWarning,
     SpatiallyVaryingMatcher,
+    TikhonovMatcher,
     read_matcher,
 )
 from dkomatch.core.moments import adaptive_moments
@@ -181,3 +183,9 @@ def test_a_chosen_grid_gives_a_cutout_its_central_kernels():
     with pytest.warns(MatchWarning, match='variance1 has shape'):
         errors = matcher.aperture_error(CircularAperture((12, 12), 3), *np.ones((2, 25, 25)))
     assert errors[0] < errors[1]
+
+
+def test_a_grid_warns_of_a_target_index_that_is_a_deconvolution():
+    method = TikhonovMatcher(target_index=0, tolerance=0.5, regularization=0.01)
+    with pytest.warns(PSFWarning, match='target is sharper than the PSF of psf2'):
+        on_chosen_grid(method, (2, 1)).fit(*FIELDS)

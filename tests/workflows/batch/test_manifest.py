@@ -75,6 +75,14 @@ def test_the_code_page_is_the_one_in_which_the_files_exist(tmp_path, name, encod
     assert job.images[0] == tmp_path / f'{name}.fits'
 
 
+def test_a_stray_byte_does_not_spoil_the_names_in_utf8(tmp_path):
+    (tmp_path / 'ré.fits').touch()
+    text = 'image1,image2,saturation,comment\nré.fits,b.fits,60\u202f000,'.encode() + b'20\xb0'
+    with pytest.warns(AstropyUserWarning, match='stray bytes'):
+        (job,) = read(tmp_path, text)
+    assert (job.images[0].name, job.options) == ('ré.fits', {'saturation': 60000})
+
+
 def test_an_accent_is_found_in_either_form(tmp_path):
     (tmp_path / 'r\xe9.fits').touch()
     (tmp_path / 'e\u0301.fits').touch()
