@@ -132,7 +132,7 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
     smooth = _smooth(raw)
 
     peaks, noise = _local_maxima(smooth, _noise_map(raw, smooth), threshold)
-    base, radii = _base_level(smooth, peaks, threshold * noise)
+    base = _base_level(smooth, peaks, threshold * noise)
     height = smooth[peaks[:, 1], peaks[:, 0]] - base
     rows = np.argsort(-height, kind='stable')
     rows = rows[(height > threshold * noise)[rows]]
@@ -148,9 +148,7 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
         smooth = _smooth(raw)
 
     rows = rows[~is_spike][: 3 * limit]  # a trail or a ring has several peaks
-    plane, _ = _fit_ring(smooth, peaks[rows], radii[rows])
-    plane[:, 0] = base[rows]
-    sources = _outline(pixels, smooth, peaks[rows], plane, zero + base[rows] * (high - low))
+    sources = _outline(pixels, smooth, peaks[rows], base[rows], zero + base[rows] * (high - low))
     found = np.flatnonzero(sources['ties'])[:limit]
     sources, rows = sources[found], rows[found]
     _measure(sources, smooth, smooth[peaks[rows, 1], peaks[rows, 0]], noise[rows])
@@ -229,18 +227,14 @@ def _local_maxima(
     return peaks[rows], noise[rows]
 
 
-def _base_level(
-    smooth: FloatArray, peaks: Indices, least_height: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return the level and the radii at which each peak's radial profile first flattens out."""
-    radii = np.outer(3 * 1.5 ** np.arange(8), [1, 1])
-    rings = _ring(radii[np.newaxis], 12)
+def _base_level(smooth: FloatArray, peaks: Indices, least_height: FloatArray) -> FloatArray:
+    """Return the level at which each peak's radial profile first flattens out."""
+    rings = _ring(np.outer(3 * 1.5 ** np.arange(8), [1, 1])[np.newaxis], 12)
     profile = np.fmin.accumulate(row_medians(_sample(smooth, peaks, *rings)), axis=1)
     depth = smooth[peaks[:, 1], peaks[:, 0], np.newaxis] - profile
     is_flat = (np.diff(depth) < 0.15 * depth[:, :-1]) & (depth[:, 1:] > least_height[:, np.newaxis])
     is_flat[:, -1] = True
-    flat = is_flat.argmax(axis=1) + 1
-    return profile[np.arange(len(peaks)), flat], radii[flat]
+    return profile[np.arange(len(peaks)), is_flat.argmax(axis=1) + 1]
 
 
 def _fit_ring(
@@ -288,23 +282,25 @@ def _find_spikes(raw: FloatArray, peaks: Indices, base: FloatArray) -> tuple[Any
 
 
 def _outline(
-    pixels: FloatArray, smooth: FloatArray, peaks: Indices, plane: FloatArray, sky: FloatArray
+    pixels: FloatArray, smooth: FloatArray, peaks: Indices, base: FloatArray, sky: FloatArray
 ) -> Sources:
     """
     Describe the patch of each peak: its top, and a rough center and covariance.
 
-    ``ties`` stays 0 where the patch holds a higher peak, or is over 140 px wide. ``plane`` is the
+    ``ties`` stays 0 where the patch holds a higher peak, or is over 140 px wide. ``base`` is the
     background of ``smooth``, and ``sky`` that of ``pixels``.
     """
     sources, rows = np.zeros(len(peaks), SOURCE), np.arange(len(peaks))
-    cut = plane + np.outer(smooth[peaks[:, 1], peaks[:, 0]] - plane[:, 0], [1 / 3, 0, 0])
+    level = base + (smooth[peaks[:, 1], peaks[:, 0]] - base) / 3
     in_plane = np.pad(ndimage.generate_binary_structure(2, 1)[np.newaxis], [(1, 1), (0, 0), (0, 0)])
     for half in (5, 12, 30, 70):
         if not len(rows):
             break
         axis = np.arange(-half, half + 1)
         values = _stamps(smooth, peaks[rows], axis)
-        light = values - _draw_planes(cut[rows], axis)
+        cut, _ = _fit_ring(smooth, peaks[rows], np.full((1, 2), half + 4))
+        cut[:, 0] = level[rows]
+        light = values - _draw_planes(cut, axis)
         labels, _ = ndimage.label(light > 0, in_plane)
         inside = (labels == labels[:, half, half, np.newaxis, np.newaxis]) & (labels > 0)
         top = np.where(inside, values, -np.inf).reshape(len(rows), -1).argmax(axis=1)
@@ -342,8 +338,11 @@ def _measure(sources: Sources, smooth: FloatArray, top: FloatArray, noise: Float
     sources['confusion'] = np.sqrt((scatter**2 - 2 * noise**2).clip(0)) / np.fmax(top - sky, noise)
 
     halves = np.ceil(1.4 ** np.ceil(np.log(3.5 * sigmas.max(axis=1)) / np.log(1.4))).astype(int)
-    for half in np.unique(halves):
-        rows, stride = np.flatnonzero(halves == half), max(half // 14, 1)
+    # Wide sources are sampled, but no more coarsely than their minor σ.
+    minor = np.sqrt(np.linalg.eigvalsh(sources['covariance'])[:, 0].clip(1)).astype(int)
+    strides = np.minimum(halves // 14, minor).clip(1)
+    for half, stride in set(zip(halves, strides, strict=True)):
+        rows = np.flatnonzero((halves == half) & (strides == stride))
         axis = stride * np.arange(-(half // stride), half // stride + 1)
         light = _stamps(smooth, centers[rows], axis) - _draw_planes(plane[rows], axis)
         light[np.isnan(light)] = 0

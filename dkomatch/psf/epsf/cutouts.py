@@ -66,7 +66,8 @@ class Cutouts:
         # detection, which is 0.27 of a pixel's, is then the least.
         self._least_noise = stars['height'] / self.fluxes * (0.5 / 0.27 / stars['snr']).clip(1e-4)
         #: The noise of a pixel in each cutout, and the white noise that is as large in wide sums.
-        self.noise = self.wide_noise = np.zeros(len(stars))
+        self.noise: FloatArray = self._least_noise
+        self.wide_noise = self.noise
         #: A star's photons add this over its flux to its squared relative error.
         self.photon_noise = 0.0
         #: The typical mismatch of a star with the model, beyond its noise.
@@ -79,7 +80,7 @@ class Cutouts:
 
     @property
     def _is_few(self) -> bool:
-        return np.count_nonzero(self.reasons == '') < MAJORITY
+        return bool(np.count_nonzero(self.reasons == '') < MAJORITY)
 
     def relative_variance(self, floor: float) -> FloatArray:
         """Return each star's squared relative error, in which ``floor`` is the least error."""
@@ -157,7 +158,9 @@ class Cutouts:
         points = self.axis[np.array([column, row])] - self.offsets[star].T
         values, variance = self.data[star, row, column], self.wide_noise[star] ** 2
         start = Moffat.like_gaussian(self.covariance)
-        profile, _, sky = fit_moffat(start, points, values, variance, curved=self._is_few)
+        # This profile serves to interpolate the core, so its wings get little weight.
+        floor = 0 if self._is_few else (0.02 * start.amplitude) ** 2
+        profile, _, sky = fit_moffat(start, points, values, variance + floor, self._is_few)
         light = profile(*points)
         # A fit to a ring settles on one side of it, and is of no use.
         if light @ ((values - light - sky) ** 2 - 2 * variance) > 0.3**2 * light @ light**2:
@@ -186,8 +189,9 @@ class Cutouts:
         weights /= weights.sum()
         common, leverage = np.tensordot(weights.astype(np.float32), rest, 1), weights
         if self._is_few:
-            # A companion lies on one side, so keep what the star shows on both.
-            common = np.median([common, common[::-1, ::-1], 0 * common], axis=0)
+            # A companion lies on one side of one star: keep what two stars, or two sides, show.
+            pair = rest[kept] if kept.sum() == 2 else [common, common[::-1, ::-1]]
+            common = np.median([*pair, 0 * common], axis=0)
             common *= self.radius < 1.5 * CORE_RADIUS
         elif robust:
             common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
@@ -203,7 +207,7 @@ class Cutouts:
         """Take one least-squares step in each star's flux and center."""
         reach = int(np.abs(self.axis[self.core.any(axis=0) | self.core.any(axis=1)]).max())
         shape = (min(2 * reach + 7, len(self.axis)),) * 2
-        model, core = middle(self.model, shape), middle(self.core, shape)
+        model, core = middle(self.model, shape), middle(self.radius, shape) < CORE_RADIUS
         steps = 0.05 * np.eye(2)[:, np.newaxis]
         slopes = [(shift(model, step) - shift(model, -step)) / 0.1 for step in steps]
         terms = np.stack([term[:, core] for term in (model, *slopes)], 1).astype(float)

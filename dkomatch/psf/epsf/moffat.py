@@ -48,10 +48,10 @@ class Moffat(NamedTuple):
 
 
 def fit_moffat(
-    start: Moffat, points: FloatArray, values: FloatArray, variance: FloatArray, curved: bool
+    start: Moffat, points: FloatArray, values: FloatArray, variance: FloatArray, few: bool
 ) -> tuple[Moffat, FloatArray, FloatArray]:
     """
-    Fit a profile on a pedestal, or with ``curved`` a quadratic sky, with little weight on outliers.
+    Fit a profile on a pedestal, or for ``few`` stars a quadratic sky, and discount outliers.
 
     ``points`` holds the ``x`` and the ``y`` of the values. The fit stays within 1 σ of the center
     of ``start``, and a factor 2 of its width. It returns the profile, the covariance of its
@@ -59,7 +59,7 @@ def fit_moffat(
     """
     x, y = points
     u, v = points / np.abs(points).max()
-    sky = np.array([np.ones_like(u), u, v, u * u, u * v, v * v][: 6 if curved else 1])
+    sky = np.array([np.ones_like(u), u, v, u * u, u * v, v * v][: 6 if few else 1])
     peak, x0, y0, a, b, c, _ = start
     sigma, free = 1 / max(a, c), np.full(len(sky), np.inf)
     # Below β = 1.5, most of the flux would lie in wings that no stamp holds.
@@ -72,8 +72,8 @@ def fit_moffat(
         profile = Moffat(*params[:7].tolist())
         light = profile(x, y)
         residual = values - light - params[7:] @ sky
-        # Neighbors only add light.
-        outlying = 9 * variance + (np.where(residual > 0, 0.03, 0.3) * light) ** 2
+        # A companion only adds light, and among few stars nothing else takes it out.
+        outlying = 9 * variance + (np.where(few & (residual > 0), 0.03, 0.3) * light) ** 2
         weights = 1 / (variance * (1 + residual**2 / outlying))
         terms = np.vstack([profile.derivatives(x, y), sky])
         weighted = terms * weights

@@ -64,10 +64,11 @@ class Stack:
         mean = np.tensordot(weights.astype(np.float32), self.stamps, 1).astype(float)
         variance, coarse_variance, ring_variance = self._variances(weights)
         wide_variance = np.maximum(variance, 4 * np.pi * _COARSE**2 * coarse_variance)
-        model, model_variance, pedestal, unlike = self._fit_model(mean, weights, wide_variance)
+        model, model_variance, pedestal = self._fit_model(mean, weights, wide_variance)
         # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
         sky = 0.0 if is_few else self._sky_level(mean, model)
-        rim = 0.0 if is_few else (1 - unlike) * max(sky - pedestal, 0)
+        *annuli, outside = (mean[zone].mean() for zone in self._annuli)
+        rim = 0.0 if is_few else max(min(sky - pedestal, 2 * (outside - min(annuli))), 0)
         mean -= sky - rim
 
         wings, wing_variance = self._falling_profile(mean, model, ring_variance, rim)
@@ -86,6 +87,9 @@ class Stack:
         left = keep**2 * variance + (keep_coarse**2 - keep**2) * coarse_variance
         left = left * (self._seen > 0) + (1 - keep_coarse**2) * wing_variance
         if smooth or is_few:
+            # A Moffat profile describes ordinary stars to 8%, and then stands for them.
+            misfit = np.square(psf * model.sum() / psf.sum() - model).sum() - 4 * left.sum()
+            unlike = 1 - 1 / max(misfit / (0.08**2 * np.square(model).sum()), 1) ** 3
             psf = model + unlike * (psf - model)
             left = model_variance + unlike**2 * (left - model_variance)
 
@@ -179,25 +183,18 @@ class Stack:
 
     def _fit_model(
         self, mean: FloatArray, weights: FloatArray, variance: FloatArray
-    ) -> tuple[FloatArray, FloatArray, float, float]:
-        """
-        Return a mean's Moffat model, its variance, its pedestal, and how unlike it the stars are.
-
-        The last is 0 up to the 8% to which such a model describes ordinary stars, and tends to 1.
-        """
+    ) -> tuple[FloatArray, FloatArray, float]:
+        """Return the Moffat model of a mean, the model's variance, and its pedestal."""
         x, y = np.broadcast_arrays(*offsets(mean.shape))
         near = (self._radius < 2.5 * CORE_RADIUS) & (self._seen > 0)
         x0, y0 = (weights @ self._offsets).tolist()
         start, points = self.profile._replace(x=x0, y=y0), np.array([x[near], y[near]])
-        curved = len(weights) < MAJORITY
-        profile, covariance, sky = fit_moffat(start, points, mean[near], variance[near], curved)
+        is_few = len(weights) < MAJORITY
+        profile, covariance, sky = fit_moffat(start, points, mean[near], variance[near], is_few)
         model, slopes = profile(x, y), profile.derivatives(x.ravel(), y.ravel())
         slopes -= np.outer(slopes.sum(axis=1), model / model.sum())  # at a fixed sum
         error = np.sum(slopes * (covariance @ slopes), axis=0).reshape(mean.shape)
-        misfit = (mean[near] - model[near] - sky) ** 2 - variance[near]
-        misfit = misfit[self._radius[near] < CORE_RADIUS].sum()
-        unlike = 1 - 1 / max(misfit / (0.08**2 * np.square(model).sum()), 1) ** 3
-        return model, error, float(sky.mean()), unlike
+        return model, error, float(sky.mean())
 
     def _sky_level(self, mean: FloatArray, model: FloatArray) -> float:
         """Return the level of the sky zone, less as much of the model's wings as the stars show."""

@@ -47,12 +47,14 @@ def test_summary_is_one_line(plain):
     ('profile', 'limit'),
     [
         (scenes.trail(14), 0.015),
+        (scenes.trail(25), 0.02),
+        (lambda x, y: moffat(0.9, beta=8)(x, y) + 0.08 * moffat(2.5)(x, y), 0.02),
         (scenes.ring(6), 0.025),
         (scenes.pixelated(moffat(0.5)), 0.02),
         (scenes.pixelated(moffat(0.75)), 0.01),
         (moffat(4), 0.025),
     ],
-    ids=['trailed', 'defocused', 'undersampled', 'sharp', 'broad'],
+    ids=['trailed', 'long trail', 'core and halo', 'defocused', 'undersampled', 'sharp', 'broad'],
 )
 def test_any_kind_of_star_needs_no_tuning(profile, limit):
     stars, shape = lattice(4, 3, step=70, fluxes=(1e5, 6e5))
