@@ -17,7 +17,7 @@ from dkomatch.sources.check import StarCheck, verdict
 def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
     """Draw the FWHM and the position of the PSF at each node, before and after matching."""
     count = len(nodes.planes)
-    (grid,) = style.place_axes(area, (1, 3), (0.6, 0.6, 0.15, 0.4), 0.35, sharex=True)
+    (grid,) = style.place_axes(area, (1, 3), (0.6, 0.6, 0.15, 0.4), 0.4, sharex=True)
     for index, (label, stamps) in enumerate([('Before', view.psfs), ('After', view.matched)]):
         centers = np.array([adaptive_moments(stamp).centre for stamp in stamps[:count]])
         widths = [measure_fwhm(stamp) for stamp in stamps[:count]]
@@ -29,8 +29,9 @@ def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
         style.set_title(axes, title)
         axes.locator_params('x', nbins=4, integer=True)
         axes.ticklabel_format(axis='y', useOffset=False)
-    grid[2].sharey(grid[1])
-    grid[2].autoscale()
+    limit = max(0.1, *np.abs([axes.get_ylim() for axes in grid[1:]]).flat)
+    for axes in grid[1:]:
+        axes.set_ylim(-limit, limit)
     grid[0].legend(frameon=False, fontsize='small')
 
 

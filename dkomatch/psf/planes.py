@@ -33,9 +33,15 @@ class PSFCube:
     #: The PSFs, if they came as a list. Those of `build_epsfs` are at their nodes already.
     given: Sequence[PSF] = ()
 
+    @classmethod
+    def of(cls, psfs: Sequence[PSF], name: str) -> 'PSFCube':
+        """Stack the PSF of each plane."""
+        samples = stack([psf.on_grid() for psf in psfs])
+        return cls(name, samples, lambda plane: psfs[plane], given=psfs)
+
     def at_nodes(self) -> list[PSF]:
         """Return the PSFs between which the others can be interpolated; empty planes have none."""
-        if nodes_of(self.given):
+        if (nodes := nodes_of(self.given)) and len(nodes.planes) < nodes.n_planes:
             return list(self.given)
         check_limit('max_cube_planes', len(self.samples), self.name)
         samples = np.nan_to_num(np.asarray(self.samples, float), posinf=0, neginf=0)
@@ -56,8 +62,7 @@ def as_psf_cube(given: Any, name: str) -> PSFCube | None:
     if isinstance(given, PSFCube):
         return given
     if isinstance(given, list | tuple) and given and all(isinstance(one, PSF) for one in given):
-        samples = stack([one.on_grid() for one in given])
-        return PSFCube(name, samples, lambda plane: given[plane], given=given)
+        return PSFCube.of(given, name)
     if not is_cube(given):
         return None
     cube = as_cube(given, name)

@@ -14,8 +14,7 @@ from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube
 from dkomatch.image.image import ArrayReader, Image, Pixels
-
-_SIGMA_PER_MAD = 1.4826
+from dkomatch.sources.detection import SIGMA_PER_MAD, row_medians
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ class Bin:
         steps = np.abs(np.diff(self.data, 2, axis=0))
         steps = steps[np.isfinite(steps)]
         # The second difference has √6 of the pixels' noise, and the filter a quarter.
-        noise = _SIGMA_PER_MAD * np.median(steps) / np.sqrt(6) / 4 if steps.size else 0.0
+        noise = SIGMA_PER_MAD * np.median(steps) / np.sqrt(6) / 4 if steps.size else 0.0
         return values, max(noise, 1e-6 * np.abs(values).max(), np.finfo(float).tiny)
 
 
@@ -180,24 +179,17 @@ def _continuum(
     Each image is modelled as a multiple of their median, plus a sky. The model takes the place of
     pixels that are missing or more than ``clip`` σ from it.
     """
-    median = _median(groups)
+    median = row_medians(np.moveaxis(groups, 0, -1))
     scales, skies = np.transpose([_scale_and_sky(group, median) for group in groups])
     models = np.multiply.outer(scales, median) + skies[:, np.newaxis, np.newaxis]
     deviations = np.abs(groups - models) * np.sqrt(weights)[:, np.newaxis, np.newaxis]
-    scatter = _median(deviations)
+    scatter = row_medians(np.moveaxis(deviations, 0, -1))
     # A few values may agree by chance, so no pixel has less scatter than a typical one.
-    scatter = _SIGMA_PER_MAD * np.fmax(scatter, _median(scatter.reshape(-1, 1)))
+    scatter = SIGMA_PER_MAD * np.fmax(scatter, row_medians(scatter.ravel()))
     cleaned = np.where(deviations <= clip * scatter, groups, models)
     light = weights * scales.clip(0)
     plane = np.average(planes, weights=light if light.any() else weights)
     return np.average(cleaned, axis=0, weights=weights), float(plane)
-
-
-def _median(values: FloatArray) -> FloatArray:
-    """Return ``np.nanmedian`` over the first axis, faster and without a warning."""
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)
-    lower, upper = (np.take_along_axis(ordered, n // 2, 0)[0] for n in (count - 1, count))
-    return (lower + upper) / 2
 
 
 def _scale_and_sky(image: FloatArray, reference: FloatArray) -> tuple[float, float]:

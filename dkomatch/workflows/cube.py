@@ -10,17 +10,19 @@ from dkomatch.convolution.cube import convolved_cube, kernel_of_plane
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.nodes import Nodes, nodes_in_cube
+from dkomatch.core.settings import check_one_each
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.cube import Cube
 from dkomatch.image.image import Image
 from dkomatch.image.missing import with_mask_of
 from dkomatch.io.cards import Cards
+from dkomatch.io.containers import is_cube
 from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.results import kernels_for_cube, set_nodes, wcs_shifts
 from dkomatch.psf.epsf.cube import MOST_SEPARATE_PLANES, CubeStars
 from dkomatch.psf.model import PSF
-from dkomatch.psf.planes import as_psf_cube, in_plane, nodes_of, read_psf_cube
+from dkomatch.psf.planes import PSFCube, as_psf_cube, in_plane, nodes_of, read_psf_cube
 from dkomatch.psf.prepare import psf_for_image
 from dkomatch.psf.specification import STARS, is_keyword
 from dkomatch.sources.binning import merge_bins
@@ -68,8 +70,12 @@ class CubeMatch:
 def match_cube(cube: Cube, recipe: Recipe) -> CubeMatch:
     """Fit or read the kernels of a cube's planes, and warn if its matched stars disagree."""
     check_limit('max_cube_planes', cube.n_planes, cube.name)
+    if recipe.psfs is not None and is_cube(recipe.psfs):
+        recipe = replace(recipe, psfs=[recipe.psfs])
+    if is_path(recipe.psfs):
+        check_one_each('psfs (--psf)', recipe.psfs, 1)
     # The planes are the images, and two stand for any number.
-    replace(recipe, psfs=recipe.psfs and [*recipe.psfs[:1]] * 2).check(2)
+    replace(recipe, psfs=None if recipe.psfs is None else [STARS] * 2).check(2)
     if recipe.align:
         raise ValueError(
             f'The planes of {cube.name} share one pixel grid, and their kernels take out any '
@@ -171,6 +177,8 @@ def _placed_psfs(recipe: Recipe, cube: Cube, given: list[Any]) -> tuple[list[PSF
         return psfs, [' '.join([f'{cube.name}: one PSF for all planes,{source}.', *psfs[0].notes])]
     nodes = nodes_in_cube(nodes_of(loaded), len(psfs), cube.n_planes, cube.name)
     psfs = [in_plane(psf, n, cube.n_planes) for psf, n in zip(psfs, nodes.planes, strict=True)]
+    if len(psfs) == cube.n_planes > MOST_SEPARATE_PLANES and not nodes_of(loaded):
+        psfs = PSFCube.of(psfs, 'psfs').at_nodes()
     note = f'{cube.name}: a PSF for each plane, the first{source}.'
     return psfs, [' '.join([note, *psfs[0].notes])]
 

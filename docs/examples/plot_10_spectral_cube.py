@@ -43,7 +43,7 @@ print(matcher.quality_)
 # A star's spectrum
 # -----------------
 # In an aperture of radius 2.5 px, the flat spectrum looks red before matching. After it, the
-# spectrum is flat, and less noisy where the kernels smooth most.
+# spectrum is flat: every plane has the PSF of the bluest.
 
 star = sources[np.argmax(sources['flux'])]
 

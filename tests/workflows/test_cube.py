@@ -142,6 +142,11 @@ def test_one_star_near_the_edge_of_a_tiny_field():
     assert spread(matcher.transform(cube)[0], stars=STARS[:1]) < 0.015
 
 
+def test_stars_that_are_too_faint_for_a_trend_are_reported():
+    with pytest.warns(PSFWarning, match='1 star'), pytest.warns(PSFWarning, match='so faint'):
+        build_epsfs(make_cube(flux=50, stars=STARS[1:2]))
+
+
 def test_a_series_of_bright_planes_each_with_its_own_seeing():
     cube = make_cube(np.random.default_rng(0).permutation(VARIANCES)[:34], flux=1e5)
     assert spread(match_array(cube), parts=34) < 0.01
@@ -199,6 +204,12 @@ def test_a_file_of_psfs_and_a_target(tmp_path, cube, target):
     variance = VARIANCES[0] if target == 'round' else (5 / 2.3548) ** 2
     expected = make_cube([variance], noise=0)[0]
     assert spread(np.concatenate([matched, [expected] * 12]), parts=5) < 0.015
+
+
+@pytest.mark.parametrize('form', [np.array, list])
+def test_a_psf_for_each_of_many_planes_needs_few_kernels(tmp_path, cube, given, form):
+    path = cube_file(tmp_path / 'cube.fits', cube)
+    assert match_files([path], tmp_path, psfs=form(psf_cube())).matcher.planes_ == given.planes_
 
 
 def test_one_stated_psf_and_a_mask_for_all_planes(tmp_path):

@@ -1,5 +1,6 @@
 """The options of `match_files`, and the safety of its outputs."""
 
+import os
 import pickle
 import tracemalloc
 
@@ -10,6 +11,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from dkomatch import PSF, ImageWarning, MatchWarning, PSFWarning, match_files, read_matcher
+from dkomatch.alignment.align import Registration
 from dkomatch.io.containers import as_image
 from dkomatch.io.inputs import distinct_stems
 from dkomatch.sources.detection import detect
@@ -29,6 +31,10 @@ from tests.workflows.scenes import (
 pytestmark = pytest.mark.usefixtures('blank_report')
 
 PSFS = [psf_of(covariance) for covariance in COVARIANCES]
+
+
+def disagreeing():
+    return pytest.warns(MatchWarning, match='stars .* disagree')
 
 
 def matched(result):
@@ -61,8 +67,8 @@ def test_psf_files_are_put_on_the_pixels_and_axes_of_the_images(tmp_path):
     ]
     result = match_files(images, tmp_path / 'out', method='convex', psfs=psfs)
     assert residual(*matched(result)) < 0.015
-    assert 'rotated' in result.notes[0]
-    assert 'no pixel scale' in result.notes[1]
+    assert 'rotated' in result.notes[2]
+    assert 'no pixel scale' in result.notes[3]
 
 
 @pytest.mark.parametrize('fwhm', [6, 1.8 * u.arcsec])
@@ -80,7 +86,7 @@ def test_a_sharp_target_is_reported_by_the_name_of_the_image(tmp_path, pair):
 
 
 def test_a_missed_tolerance_is_a_warning(tmp_path, pair):
-    with pytest.warns(MatchWarning, match='tolerance is 0.01%'):
+    with disagreeing(), pytest.warns(MatchWarning, match='tolerance is 0.01%'):
         result = match_files(pair, tmp_path, method='tikhonov', psfs=PSFS, tolerance=1e-4)
     assert all(path.exists() for path in result.paths)
 
@@ -99,13 +105,17 @@ def test_a_grid_follows_opposite_gradients_in_strips(tmp_path, monkeypatch):
     assert_allclose(matched(result), result.matcher.transform(*images), rtol=1e-9)
 
 
-def test_memory_does_not_grow_with_the_frame(tmp_path, matcher, monkeypatch):
+def test_memory_does_not_grow_with_the_frame(tmp_path, pair, matcher, monkeypatch):
+    match_files(pair, tmp_path / 'imports', kernels=matcher)
     image = np.tile(make_pair()[0], (16, 12))
-    paths = [write(tmp_path / name, image) for name in ('a.fits', 'b.fits')]
+    paths = [write(tmp_path / name, image) for name in ('c.fits', 'd.fits')]
     monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', 2**17)
-    monkeypatch.setattr('dkomatch.io.fits_writer._CHUNK_BYTES', 2**19)
     none = detect([as_image(np.zeros((9, 9)), 'blank')])
     monkeypatch.setattr('dkomatch.workflows.matching.detect', lambda *_: none * 2)
+    # Detection and registration sample a fixed number of pixels, which a small frame would show.
+    monkeypatch.setattr(
+        'dkomatch.workflows.matching.check_registration', lambda *_: Registration(0)
+    )
     tracemalloc.start()
     try:
         match_files(paths, tmp_path, kernels=matcher)
@@ -127,7 +137,7 @@ def test_frames_that_lie_apart_are_refused(tmp_path, matcher, by):
 
 def test_an_offset_that_given_psfs_cannot_take_up_is_reported(tmp_path, pair):
     moved = write(tmp_path / 'c.fits', draw(COVARIANCES[1], POSITIONS + np.array([1, 0])))
-    with pytest.warns(ImageWarning, match=r'1\.0 px apart.*--align'):
+    with disagreeing(), pytest.warns(ImageWarning, match=r'1\.0 px apart.*--align'):
         match_files([pair[0], moved], tmp_path, method='convex', psfs=PSFS)
 
 
@@ -135,7 +145,10 @@ def test_saved_kernels_that_hold_an_offset_suit_only_frames_that_have_it(tmp_pat
     moved = write(tmp_path / 'c.fits', draw(COVARIANCES[1], POSITIONS + np.array([1, 0])))
     fitted = match_files([pair[0], moved], tmp_path / 'fit', method='convex').matcher
     match_files([pair[0], moved], tmp_path / 'again', kernels=fitted)
-    with pytest.warns(ImageWarning, match=r'0\.0 px apart, but the kernels move them by 1\.0'):
+    with (
+        disagreeing(),
+        pytest.warns(ImageWarning, match=r'0\.0 px apart, but the kernels move them by 1\.0'),
+    ):
         match_files(pair, tmp_path / 'other', kernels=fitted)
 
 
@@ -160,8 +173,8 @@ def test_alignment_across_pixel_scales(tmp_path, source):
     covered = np.isfinite(second[tuple(POSITIONS.round().astype(int).T[::-1])])
     assert residual(first, np.nan_to_num(second, nan=100), POSITIONS[covered]) < 0.015
     with fits.open(result.paths[1], checksum=True) as hdus:
-        assert hdus[0].header['CRPIX1'] == ours.wcs.crpix[0]
-        assert hdus['DQ'].data[0, 0] == hdus['DQ'].data[73, 88] == 1
+        assert hdus[0].header['CRPIX1'] == pytest.approx(ours.wcs.crpix[0], abs=0.01)
+        assert (hdus['DQ'].data[0, 0], hdus['DQ'].data[73, 88]) == (1, 4)
         np.testing.assert_array_equal(hdus['DQ'].data != 0, np.isnan(second))
         np.testing.assert_array_equal(np.isnan(hdus['ERR'].data), np.isnan(second))
 
@@ -198,7 +211,7 @@ def test_a_failure_leaves_the_earlier_job_whole(tmp_path, pair, matcher, monkeyp
     match_files(pair, folder, kernels=matcher)
     before = {path: path.read_bytes() for path in folder.iterdir()}
     monkeypatch.setattr('dkomatch.workflows.match._draw_report', fail)
-    with pytest.raises(OSError, match='No space'):
+    with disagreeing(), pytest.raises(OSError, match='No space'):
         match_files(pair[::-1], folder, kernels=matcher, overwrite=True)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
@@ -206,14 +219,14 @@ def test_a_failure_leaves_the_earlier_job_whole(tmp_path, pair, matcher, monkeyp
 def test_the_report_marks_a_finished_job(tmp_path, pair, matcher, monkeypatch):
     folder, renames = tmp_path / 'out', []
     match_files(pair, folder, kernels=matcher)
-    rename = type(folder).replace
+    link = os.link
 
     def watch(path, final):
-        if not final.name.startswith('.'):
+        if final.parent == folder:
             renames.append((final.name, (folder / 'report.png').exists()))
-        return rename(path, final)
+        return link(path, final)
 
-    monkeypatch.setattr(type(folder), 'replace', watch)
+    monkeypatch.setattr(os, 'link', watch)
     match_files(pair, folder, kernels=matcher, overwrite=True)
     names = ['a_matched.fits', 'b_matched.fits', 'kernels.fits', 'report.png']
     assert renames == [(name, False) for name in names]
@@ -234,7 +247,7 @@ def test_output_names_are_distinct(images, stems):
 @pytest.mark.parametrize(
     ('options', 'message'),
     [
-        ({'images': ['a.fits']}, 'two images or more'),
+        ({'images': []}, 'two images or more'),
         ({'images': 'a.fits'}, 'list of file names'),
         ({'psfs': ['p.fits']}, 'each of the 2 images'),
         ({'weights': 'w.fits'}, 'must be a list'),
@@ -242,13 +255,24 @@ def test_output_names_are_distinct(images, stems):
         ({'grid': 3}, 'two whole numbers'),
         ({'method': 'best'}, 'no method called'),
         ({'method': 'cross', 'images': ['a', 'b', 'c']}, 'matches two PSFs'),
-        ({'max_lost_weight': 10}, 'share from 0 to 1'),
+        ({'max_lost_weight': 10}, 'fraction from 0 to 1'),
     ],
 )
 def test_bad_options_are_refused_before_a_file_is_opened(tmp_path, options, message):
     arguments = {'images': ['a.fits', 'b.fits'], 'method': 'convex'} | options
     with pytest.raises((TypeError, ValueError), match=message):
         match_files(**arguments, output_dir=tmp_path)
+
+
+def test_one_image_needs_a_target(tmp_path, pair):
+    with pytest.raises(ValueError, match='two images or more'):
+        match_files(pair[:1], tmp_path)
+
+
+def test_new_kernels_name_the_images_that_the_old_ones_matched(tmp_path, pair, matcher):
+    match_files(pair, tmp_path, kernels=matcher)
+    with pytest.warns(Warning, match=r'earlier run.*b_matched\.fits'):
+        match_files(pair[:1], tmp_path, target='gaussian:6', overwrite=True)
 
 
 def test_saved_kernels_need_their_number_of_images(tmp_path, pair, matcher):

@@ -142,6 +142,7 @@ class CubeStars:
             offsets = np.array([part.mean(axis=0) for part in parts])
             bins = binning.merge_bins(bins, len(parts))
         _warn_of_doubts(white)
+        _warn_if_faint(white.psfs(smooth=True)[0])
 
         is_model = _fits_model(sample)
         measured = sample.psfs(smooth=is_model)
@@ -224,6 +225,17 @@ def _warn_of_doubts(sample: StarSample) -> None:
         # Its remedy is a grid, which only registered planes can have. The verdict still shows it.
         if doubt.kind != 'variation':
             warn(doubt.message, PSFWarning)
+
+
+def _warn_if_faint(white: PSF, limit: float = 0.05) -> None:
+    """Warn if the white-light PSF has more relative noise than ``limit``."""
+    if (noise := (white.noise or 0) / np.linalg.norm(white.data)) > limit:
+        warn(
+            f'The stars of {white.name} are so faint that the PSF of all its planes together has '
+            f'{noise:.0%} of noise, and its change along the cube is less certain still. If you '
+            'know the PSF, give it with --psf (psfs= in Python).',
+            PSFWarning,
+        )
 
 
 def _span(psfs: Sequence[PSF]) -> str:
