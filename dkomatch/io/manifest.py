@@ -96,7 +96,7 @@ def _parse_row(
 ) -> Row:
     filled = _filled_cells(columns, cells)
     comment = filled.pop(COMMENT, '')
-    values = {
+    values: dict[Column, Any] = {
         (name, number): _parse_file(name, cell, manifest)
         if name in FILES
         else parse_value(name, cell, methods)

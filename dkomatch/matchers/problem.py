@@ -111,21 +111,15 @@ def is_round(target: Any) -> bool:
     return isinstance(target, str) and target == 'round'
 
 
-def warn_of_sharp_target(too_broad: Sequence[str]) -> None:
-    """Warn that the named PSFs are broader than the target, if there are any."""
-    if too_broad:
+def warn_of_doubts(problems: Sequence[Problem]) -> None:
+    """Warn once of each fault that no method can correct, for one problem or a field's cells."""
+    if too_broad := dict.fromkeys(name for one in problems for name in one.broader_than_target()):
         warn(
             f'The target is sharper than the PSF of {", ".join(too_broad)}, on the whole or in one '
             'direction. To reach it is a deconvolution, which rings and raises the noise. '
             'Choose a broader target, or none.',
             PSFWarning,
         )
-
-
-def warn_of_doubts(problems: Sequence[Problem]) -> None:
-    """Warn once of each fault that no method can correct, for one problem or a field's cells."""
-    too_broad = dict.fromkeys(name for one in problems for name in one.broader_than_target())
-    warn_of_sharp_target(list(too_broad))
     noise, name = max(pair for one in problems for pair in zip(one.noise, one.names, strict=True))
     if noise > _DOUBTFUL_NOISE:
         warn(

@@ -185,6 +185,7 @@ def test_a_chosen_grid_gives_a_cutout_its_central_kernels():
     assert errors[0] < errors[1]
 
 
+@pytest.mark.filterwarnings('ignore:A kernel has a negative weight')
 def test_a_grid_warns_of_a_target_index_that_is_a_deconvolution():
     method = TikhonovMatcher(target_index=0, tolerance=0.5, regularization=0.01)
     with pytest.warns(PSFWarning, match='target is sharper than the PSF of psf2'):

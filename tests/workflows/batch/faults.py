@@ -14,11 +14,12 @@ def dask_setup(worker):
     match._draw_report = _in_place_of_report
 
 
-def _in_place_of_report(match, path):
+def _in_place_of_report(chips, path):
     """Act on the name of the first image, once the matched images are in temporary files."""
     from dkomatch.core.config import thread_count
 
-    name, log = Path(match.frames[0].name).stem, Path(os.environ['BATCH_TEST_LOG'])
+    (name,) = {file.name.partition('_')[0] for file in path.parent.glob('*_matched.fits')} - {'b'}
+    log = Path(os.environ['BATCH_TEST_LOG'])
     earlier = list(log.glob(f'{name}-*'))
     facts = {
         'listening': _listening(),
