@@ -31,8 +31,8 @@ _APERTURE, _ANNULUS = 2.0, 3.0
 _LEAST_SIGNAL_TO_NOISE = 10
 # Significance in σ: a survey's thousands of good matches should pass.
 _SIGNIFICANCE = 4
-# Kernels use up one tolerance on the PSF models, and the models are allowed as much again.
-_TOLERANCES = 2
+# Kernels may use up the tolerance on the PSF models, which are allowed this error of their own.
+_MODEL_ERROR = 0.005
 # No noise or neighbour explains this residual of a lone bright star.
 _GROSS_RESIDUAL = 0.1
 
@@ -210,7 +210,7 @@ def _compare(
     freedom = aperture.sum() * np.square(geometry.psf).sum() / geometry.psf.sum() ** 2
     common, error = _common_power(relative, weights, positions, max(freedom, 1))
     common = float(np.clip(common, 0, residual**2))
-    allowed = _TOLERANCES * tolerance
+    allowed = tolerance + _MODEL_ERROR
     passed = bool(common - _SIGNIFICANCE * error <= allowed**2 and least_gap <= allowed)
     scatter = float(np.sqrt(residual**2 - common))
     return StarCheck(passed, count, residual, scatter, common**0.5, gap, gap_error, compared)
