@@ -63,7 +63,7 @@ def convolved_cube(
         if masked is cube:
             return Pixels(data, mask, variance)
         original = cube.read(planes, box)
-        if original.mask is None and max_lost_weight is None:
+        if mask is None or (original.mask is None and max_lost_weight is None):
             return Pixels(data, None, variance)
         return Pixels(data, np.where(original.data == 0, original.bad, mask), variance)
 
@@ -72,11 +72,11 @@ def convolved_cube(
 
 def load_lazily(cube: Cube) -> Pixels:
     """Return all pixels as dask arrays, in chunks of whole planes."""
-    import dask
     import dask.array as da
+    from dask.delayed import delayed
 
     spans = [planes for planes, box in cube.regions() if box.origin == (0, 0)]
-    blocks = [dask.delayed(cube.read)(planes, cube.template.box) for planes in spans]
+    blocks = [delayed(cube.read)(planes, cube.template.box) for planes in spans]
     shapes = [(planes.stop - planes.start, *cube.shape[1:]) for planes in spans]
 
     def joined(part: int, dtype: Any) -> Any:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dkomatch.core.types import FloatArray
 
@@ -37,10 +38,10 @@ class Nodes(NamedTuple):
         span = self.planes[-1] - self.planes[0]
         if self.n_planes <= FEW_PLANES or not span:
             return shifts[0]
-        return np.trapezoid(shifts, self.planes, axis=0) / span
+        return np.asarray(np.trapezoid(shifts, self.planes, axis=0) / span)
 
 
-def choose_nodes(psfs: FloatArray, planes: FloatArray, noise: float = 0.0) -> list[int]:
+def choose_nodes(psfs: FloatArray, planes: NDArray[Any], noise: float = 0.0) -> list[int]:
     """
     Return the indices of the PSFs between which all others can be interpolated.
 

@@ -1,6 +1,6 @@
 """Continuum images of a cube: its planes averaged in bins, without emission lines."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -97,7 +97,8 @@ def bin_planes(
         parts = np.array_split(chunk, min(n_groups, len(chunk)))
         groups = [group for part in parts if (group := _mean_plane(cube, part, box))]
         if groups:
-            data, plane = _continuum(*map(np.array, zip(*groups, strict=True)))
+            images, weights, centers = map(np.array, zip(*groups, strict=True))
+            data, plane = _continuum(images, weights, centers)
             bins.append(Bin(data, plane, int(chunk[0]), int(chunk[-1])))
     return bins
 
@@ -119,17 +120,17 @@ def merge_faint_bins(bins: Sequence[Bin], min_snr: float = 25) -> list[Bin]:
     return [_merge(bins[a:b]) for a, b in zip(starts, [*starts[1:], None], strict=True)]
 
 
-def measure_drift(bins: Sequence[Bin], reach: int = 12) -> NDArray[np.intp]:
+def measure_drift(bins: Iterable[Bin], reach: int = 12) -> NDArray[np.intp]:
     """
     Return each bin's offset ``(dx, dy)`` from the mean position, in whole pixels.
 
     Each is cross-correlated with the one before, whose sources have nearly the same colours, out to
     ``reach`` pixels.
     """
-    shape = [fft.next_fast_len(side + 2 * reach + 3, real=True) for side in bins[0].data.shape]
     images = (one.contrast[0].clip(0) for one in bins)
     steps, previous, lags = [], None, np.arange(-reach - 1, reach + 2)
     for image in images:
+        shape = [fft.next_fast_len(side + 2 * reach + 3, real=True) for side in image.shape]
         spectrum = fft.rfft2(image / (image.max() or 1), shape)
         step = np.zeros(2)
         if previous is not None:

@@ -16,7 +16,7 @@ from dkomatch.core.stamps import resize
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube
-from dkomatch.image.image import Image
+from dkomatch.image.image import Image, Pixels
 from dkomatch.image.missing import planes_with_data, with_zeros_masked
 from dkomatch.psf.epsf.sample import NoStarError, StarSample, collect_stars, describe_stars
 from dkomatch.psf.epsf.trend import PSFTrend
@@ -90,7 +90,12 @@ class CubeStars:
     @property
     def is_registered(self) -> bool:
         """Whether the stars of all planes lie within about a pixel of each other."""
-        return np.ptp(binning.measure_drift(self.single_planes(self.planes)), axis=0).max() <= 1
+        return bool(np.ptp(self._offsets, axis=0).max() <= 1)
+
+    @cached_property
+    def _offsets(self) -> NDArray[np.intp]:
+        """The ``(dx, dy)`` of the stars of each plane, in whole pixels."""
+        return binning.measure_drift(self.single_planes([n])[0] for n in self.planes)
 
     def single_planes(self, planes: Sequence[int]) -> list[Bin]:
         """Return ``region`` of some planes, each as a bin of its own."""
@@ -106,10 +111,9 @@ class CubeStars:
         return self._smooth_psfs() if self.is_smooth else self._separate_psfs()
 
     def _separate_psfs(self) -> tuple[list[PSF], list[str]]:
-        planes = self.single_planes(self.planes)
-        offsets = binning.measure_drift(planes)
-        offsets *= np.ptp(offsets, axis=0).max() > 1
-        sample = self._collect(_registered(planes, offsets))
+        offsets = self._offsets * (not self.is_registered)
+        images = list(map(_shifted, map(self.cube.plane, self.planes), -offsets))
+        sample = collect_stars(images, detect(images), size=self.size, stars=self.stars)
         _warn_of_doubts(sample)
         psfs = sample.psfs()
         if offsets.any():
@@ -196,8 +200,18 @@ def _registered(bins: Sequence[Bin], offsets: NDArray[np.intp]) -> list[Bin]:
     return [one.shifted(-offset) for one, offset in zip(bins, offsets, strict=True)]
 
 
+def _shifted(image: Image, offset: NDArray[np.intp]) -> Image:
+    """Return an image moved by whole pixels ``(dx, dy)``, without reading it."""
+
+    def read(box: Box) -> Pixels:
+        sides = zip(box, offset[::-1].tolist(), strict=True)
+        return Pixels(image.cutouts([Box(*(slice(s.start - d, s.stop - d) for s, d in sides))])[0])
+
+    return replace(image, read=read) if offset.any() else image
+
+
 def _moved_back(psfs: Sequence[PSF], offsets: NDArray[np.intp]) -> FloatArray:
-    """Undo `_registered` on the PSFs of the bins."""
+    """Give PSFs the offsets that were taken out of their images."""
     shape = tuple(np.add(psfs[0].data.shape, 2 * np.abs(offsets).max()))
     pairs = zip(psfs, offsets, strict=True)
     return np.array([np.roll(resize(psf.data, shape), offset, (1, 0)) for psf, offset in pairs])

@@ -1,6 +1,7 @@
 """A PSF that changes smoothly with the plane of a cube, fitted to the noisy PSFs of its bins."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -44,7 +45,7 @@ class PSFTrend:
     """
 
     def __init__(
-        self, stamps: FloatArray, noise: FloatArray, planes: FloatArray, shifts: FloatArray
+        self, stamps: FloatArray, noise: FloatArray, planes: FloatArray, shifts: NDArray[Any]
     ) -> None:
         moments = [adaptive_moments(stamp) for stamp in stamps]
         centers = np.array([one.centre for one in moments])
@@ -100,7 +101,7 @@ class PSFTrend:
         """Return stamps as rows, without fine detail: that is mostly noise, and has no flux."""
         smoothed = ndimage.gaussian_filter(stamps, (0, self._sigma / 2, self._sigma / 2))
         # These shorter rows have the same distances and lengths.
-        return np.linalg.qr(smoothed.reshape(len(stamps), -1).T, mode='r').T
+        return np.linalg.qr(smoothed.reshape(len(stamps), -1).T).R.T
 
 
 @dataclass(frozen=True, eq=False)
