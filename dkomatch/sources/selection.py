@@ -205,10 +205,14 @@ def _classify(
             if np.count_nonzero(stellar & (reasons == '') & ~where) >= 2 * FEW_STARS:
                 reject(reason, where)
     reject('galaxy or blend', ~stellar)
-    # In units of σ, an offset between the images is about as noisy as a shape.
+    # In units of √2 σ, an offset is the mismatch that it causes, like a difference of shapes.
     sigma = np.mean(np.linalg.det(covariances + SMOOTHING**2 * np.eye(2)) ** 0.25)
-    moves = (sources['position'] - sources['position'].mean(axis=0)) / sigma
-    reject('moved', ~_grow(sources, moves, reasons == '', stellar, shape).stellar)
+    moves = (sources['position'] - sources['position'].mean(axis=0)) / (np.sqrt(2) * sigma)
+    # Starting from the half that moves least keeps a bright outlier from tilting the trend.
+    moved = np.linalg.norm(moves - np.median(moves[:, stellar], axis=1, keepdims=True), axis=(0, 2))
+    if np.count_nonzero(good := reasons == '') > 2:
+        start = moved <= np.median(moved[good])
+        reject('moved', ~_grow(sources, moves, good, start, shape).stellar)
     # A source that is over 20 px wide is a nebula, unless others are just like it.
     widths = FWHM_PER_SIGMA * np.linalg.det(covariances) ** 0.25
     reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)

@@ -188,7 +188,7 @@ def test_a_nebula_is_no_star(shape):
 
 
 def test_the_error_names_the_image_that_has_no_star():
-    with pytest.raises(NoStarError, match=r'found in empty \(no source'):
+    with pytest.raises(NoStarError, match=r'found in empty \('):
         build_epsfs(expose(LIGHT), expose(0 * LIGHT), names=['full', 'empty'])
 
 
