@@ -59,8 +59,8 @@ def has_noise(tiles: Sequence[FloatArray]) -> bool:
     """Tell noisy pixels from a smooth model, by how often the slope along a row changes sign."""
     signs = [np.sign(np.diff(tile)) for tile in tiles]
     turns = np.concatenate([(one[:, 1:] * one[:, :-1]).ravel() for one in signs])
-    # White noise turns at 2/3 of its pixels, and noise that is smoothed by σ = 1.5 px at 1/4.
-    return bool(np.sum(turns < 0) > 0.2 * np.sum(np.abs(turns) > 0))
+    # White noise turns at 2/3 of its pixels, and noise that is smoothed by σ = 3 px at 1/8.
+    return bool(np.sum(turns < 0) > 0.12 * np.sum(np.abs(turns) > 0))
 
 
 def _zero_probability(tiles: Sequence[FloatArray]) -> float:

@@ -22,10 +22,11 @@ from dkomatch.subtraction.statistics import (
     as_cells,
     from_cells,
     quantile,
+    semivariance,
 )
 
-# Noise whose neighboring pixels are correlated by more than this is not called white.
-_WHITE = 0.05
+# A whitening that leaves this correlation has failed, and may only have amplified errors.
+_CORRELATED = 0.2
 
 
 def with_measured_noise(
@@ -47,7 +48,7 @@ def with_measured_noise(
         The PSFs of both images and of the difference.
     """
     models, notes = list(difference.noise), []
-    if _is_normal(difference):
+    if all(np.isfinite(model.error) for model in models):
         tiles = [_sample_tile(difference, *one) for one in zip(boxes, blocks, strict=True)]
         corrections = fit_corrections(tiles, [model.kernel for model in models], psfs)
         for index, (image, found) in enumerate(zip(difference.images, corrections, strict=True)):
@@ -58,7 +59,14 @@ def with_measured_noise(
                     f'{found.correlation:.2f}, which the variance allows for.'
                 )
     models, said = zip(*map(reconcile, models, difference.images), strict=True)
-    return replace(difference, noise=models), [*said[0], *said[1], *notes]
+    difference = replace(difference, noise=models)
+    if notes or any(model.is_smooth for model in models):
+        # A model of correlated noise is never exact, so the result has the last word.
+        skies = _normalized_skies(difference, boxes)
+        area = max(noise_area(model.kernel) for model in models)
+        factor = _factor(difference, skies, 3 + round(np.sqrt(area)), area)
+        difference = replace(difference, calibration=(factor, 1.0))
+    return difference, [*said[0], *said[1], *notes]
 
 
 def _sample_tile(difference: Difference, box: Box, block: Block) -> SampleTile:
@@ -83,59 +91,57 @@ def _sample_tile(difference: Difference, box: Box, block: Block) -> SampleTile:
 
 
 def checked_whitening(
-    plain: Difference, white: Difference, boxes: Sequence[Box], before: Sequence[Block]
+    plain: Difference, white: Difference, boxes: Sequence[Box]
 ) -> tuple[Difference, str]:
-    """Return the whitened difference, or the plain one if that is closer to white; say which."""
-    old, new = (
-        [_sky_of(_normalized(block.data, np.sqrt(block.variance)), 5) for block in blocks]
-        for blocks in (before, white.read_all(boxes))
-    )
-    (was, _), (left, error) = _correlation(old), _correlation(new)
-    limit = max(_WHITE, SIGNIFICANCE * error)
-    advice = (
-        'The noise is correlated over more pixels than can be undone, as in an image that was '
-        'enlarged or smoothed. Use the images on their own pixels, or bin them first.'
-    )
-    if left > max(limit, was):
-        warn(f'The difference is not whitened, since that made it worse. {advice}', ImageWarning)
-        return plain, f'Not whitened; neighboring pixels are correlated by {was:.2f}.'
+    """Return the whitened difference if its noise is white, and else the plain one; say which."""
+    tiles = _normalized_skies(white, boxes)
+    left, error = _correlation(tiles)
+    if left > max(_CORRELATED, SIGNIFICANCE * error):
+        warn(
+            f'The difference is not whitened, since that leaves neighboring pixels correlated by '
+            f'{left:.2f}. The noise lacks fine detail, as in an image that was enlarged or '
+            'smoothed. Use the images on their own pixels, or bin them first.',
+            ImageWarning,
+        )
+        return plain, 'The difference is not whitened.'
+    factor = white.calibration[0] * _factor(white, tiles, 2, 1)
     note = f'Whitening leaves a correlation of {left:.2f} between neighboring pixels.'
-    if left > 3 * limit:
-        warn(f'{note} {advice}', ImageWarning)
-    # The width of sparse counts does not tell their variance.
-    if not _is_normal(white):
-        return white, note
-    return replace(white, calibration=(_excess_variance(new, 1), white.calibration[1])), note
+    return replace(white, calibration=(factor, 1.0)), note
 
 
 def checked_score(difference: Difference, boxes: Sequence[Box]) -> tuple[Difference, list[str]]:
     """Rescale the errors of the fluxes if the sky of the score does not have a variance of one."""
     assert difference.flux_filter is not None
-    if not _is_normal(difference):
-        return difference, []
     area = noise_area(difference.flux_filter.psf.at(*difference.images[0].center))
     side = odd_above(2 * np.sqrt(area))
-    factor = _excess_variance(
-        [_sky_of(one.score, side) for one in difference.read_all(boxes)], area
-    )
+    tiles = [_sky_of(block.score, side) for block in difference.read_all(boxes)]
+    factor = _factor(difference, tiles, side, area)
     note = f'The flux errors are multiplied by {factor**0.5:.2f}, to fit the sky of the score.'
     calibrated = replace(difference, calibration=(difference.calibration[0], factor))
     return calibrated, [note] * (factor != 1)
 
 
-def _is_normal(difference: Difference) -> bool:
-    """Tell whether both images have noise that could be measured as normal."""
-    return all(np.isfinite(model.error) for model in difference.noise)
+def _factor(difference: Difference, tiles: Sequence[FloatArray], lag: int, area: float) -> float:
+    """Return the factor that the variance of a result needs, given tiles of ``data / noise``."""
+    # The width of sparse counts does not tell their variance.
+    if any(model.is_sparse for model in difference.noise):
+        return 1.0
+    factor = _variance_found(tiles, lag, area)
+    # Otherwise less noise than expected comes from the allowances for missing pixels.
+    is_guess = any(model.is_smooth for model in difference.noise)
+    has_map = any(image.corner.variance is not None for image in difference.images)
+    return factor if is_guess and not has_map else max(factor, 1.0)
+
+
+def _normalized_skies(difference: Difference, boxes: Sequence[Box]) -> list[FloatArray]:
+    return [_sky_of(_normalized(block), 5) for block in difference.read_all(boxes)]
 
 
 def _sky_of(tile: FloatArray, side: int) -> FloatArray:
-    """Return ``data / noise`` less its smooth part, with NaN in a square around every outlier."""
-    # Emission is no noise. A faint median is left in, since it holds a part of the variance.
-    background = quantile(as_cells(tile))
-    tile = tile - from_cells(np.where(np.abs(background) > 1, background, 0), tile.shape)
-    sigma = max(SIGMA_PER_MAD * quantile(np.abs(tile).ravel()), 1)
-    tile[ndimage.maximum_filter(np.abs(tile) > OUTLIER_SIGMA * sigma, side)] = np.nan
-    return tile
+    """Return ``data / noise`` with NaN in a square around every outlier from its cell."""
+    excess = np.abs(tile - from_cells(quantile(as_cells(tile)), tile.shape))
+    sigma = max(SIGMA_PER_MAD * quantile(excess.ravel()), 1)
+    return np.where(ndimage.maximum_filter(excess > OUTLIER_SIGMA * sigma, side), np.nan, tile)
 
 
 def _correlation(tiles: Sequence[FloatArray]) -> tuple[float, float]:
@@ -158,19 +164,22 @@ def _correlation(tiles: Sequence[FloatArray]) -> tuple[float, float]:
     return float(np.abs(1 - variogram[:4] / variogram[4:].mean()).max()), counts.min() ** -0.5
 
 
-def _excess_variance(tiles: Sequence[FloatArray], area: float) -> float:
-    """Return the variance of the tiles, or 1 unless it is more; ``area`` pixels are one sample."""
-    values = np.abs(np.concatenate([tile[np.isfinite(tile)] for tile in tiles]))
-    if not values.any():
-        return 1.0
-    variance = float(SIGMA_PER_MAD * np.median(values)) ** 2
-    # A median is 37% as efficient as the mean square.
-    error = np.sqrt(2 * area / (0.37 * len(values)))
-    return variance if variance - 1 > max(OUTLIER_SIGMA * error, CLOSE / 2) else 1.0
+def _variance_found(tiles: Sequence[FloatArray], lag: int, area: float) -> float:
+    """
+    Return the variance of ``data / noise``, or 1 if it agrees with that.
+
+    Emission hardly enters the difference of pixels that are ``lag`` apart, where the noise is
+    independent. ``area`` pixels are worth one sample.
+    """
+    variance = semivariance(tiles, lag)
+    # A median is 37% as efficient as the mean square, and it is taken of half the pixels.
+    count = 0.37 * sum(np.isfinite(tile).sum() for tile in tiles) / max(area, 2)
+    limit = max(OUTLIER_SIGMA * np.sqrt(2 / max(count, 1)), CLOSE / 2)
+    return variance if variance and abs(variance - 1) > limit else 1.0
 
 
-def _normalized(data: FloatArray, sigma: FloatArray) -> FloatArray:
-    return data / np.where(sigma > 0, sigma, np.nan)
+def _normalized(block: Block) -> FloatArray:
+    return block.data / np.sqrt(np.where(block.variance > 0, block.variance, np.nan))
 
 
 def report_sample(
@@ -184,7 +193,7 @@ def report_sample(
     ]
     box = Box(*(slice(start, start + 1100) for start in starts)).clipped(shape)
     images = [*(image.read(box).blanked for image in difference.images), difference.read(box).data]
-    values = [_normalized(one.data, np.sqrt(one.variance)) for one in difference.read_all(boxes)]
+    values = [_normalized(one) for one in difference.read_all(boxes)]
     return box, images, np.concatenate([one.ravel() for one in values])
 
 

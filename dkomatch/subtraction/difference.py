@@ -26,6 +26,7 @@ from dkomatch.subtraction.missing_pixels import (
     uncertain_pixels,
 )
 from dkomatch.subtraction.noise_model import NoiseModel
+from dkomatch.subtraction.statistics import in_threads
 from dkomatch.subtraction.surfaces import Surface
 
 #: The largest ``(ny, nx)`` of a block. With its work arrays it takes about 100 MB.
@@ -129,8 +130,7 @@ class Difference:
 
     def read_all(self, boxes: Sequence[Box]) -> list[Block]:
         """Compute small regions."""
-        with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
-            return list(pool.map(self.read, boxes))
+        return in_threads(self.read, boxes)
 
     def blocks(self) -> Iterator[tuple[Box, Block]]:
         """Compute the whole frame in order, with a few blocks under way at a time."""

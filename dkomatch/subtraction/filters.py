@@ -155,7 +155,9 @@ class OptimalFilters:
 
     def whitening(self) -> Filter:
         """Return the kernels, of unit sum, that give a difference with white noise."""
-        return self._filter(self._cut(self._whitening))
+        white = self._filter(self._cut(self._whitening))
+        psfs = white.psf.kernels / white.psf.kernels.sum(axis=(2, 3), keepdims=True)
+        return replace(white, psf=replace(white.psf, kernels=psfs))
 
     def flux(self, *, on_centroid: bool) -> Filter:
         """

@@ -104,21 +104,22 @@ def measure_sources(
     half = len(weights[0]) // 2 + max(max(one.kernels.shape[2:]) for one in kernels) // 2
     shape = (2 * half + 1,) * 2
     filters = [
-        resize(convolve_full(one.kernels[:, :, np.newaxis, ::-1, ::-1], weights), shape)
-        .reshape(-1, len(weights), shape[0] * shape[1])
-        .astype(np.float32)
+        resize(convolve_full(one.kernels[:, :, np.newaxis, ::-1, ::-1], weights), shape).reshape(
+            -1, len(weights), shape[0] * shape[1]
+        )
         for one in kernels
     ]
     core = resize(psf, shape).ravel() ** 2
     sums, errors = np.full((2, len(positions), 2, len(weights)), np.nan)
+    along_x, along_y = map(blend_weights, (kernels[0].x, kernels[0].y), positions.T)
     for n, (x, y) in enumerate(positions):
         stamps = np.array([image.cutouts([Box.around(x, y, half)])[0] for image in images])
         bad = np.isnan(stamps).any(axis=0)
-        if core @ bad.ravel() > 0.05 * core.sum():
+        if bad.any() and core[bad.ravel()].sum() > 0.05 * core.sum():
             continue
-        for i, (light, grid) in enumerate(zip(_above_sky(stamps, bad), kernels, strict=True)):
-            blend = np.outer(blend_weights(grid.y, y), blend_weights(grid.x, x)).ravel()
-            local = np.tensordot(blend[blend > 0], filters[i][blend > 0], 1)
+        blend = np.outer(along_y[:, n], along_x[:, n]).ravel()
+        for i, light in enumerate(_above_sky(stamps, bad)):
+            local = sum(blend[node] * filters[i][node] for node in np.flatnonzero(blend))
             sums[n, i] = local @ light
             errors[n, i] = np.sqrt(local**2 @ (noise[i].typical + noise[i].slope * light.clip(0)))
     usable = (sums[..., 0] > _LEAST_SIGNAL_TO_NOISE * errors[..., 0]).all(axis=1)
@@ -240,7 +241,7 @@ def _weights(psf: FloatArray) -> FloatArray:
 
 def _above_sky(stamps: FloatArray, bad: Any) -> FloatArray:
     """Return both stamps flat and less their median; a bad pixel gets the mean of its neighbors."""
-    sparse = stamps[:, ::3, ::3][:, ~bad[::3, ::3]]
+    sparse = stamps[:, ::5, ::5][:, ~bad[::5, ::5]]
     light = stamps - np.median(sparse if sparse.size else stamps[:, ~bad], axis=1)[:, None, None]
     if bad.any():
         light[:, bad] = 0

@@ -61,13 +61,16 @@ def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Sh
     Parameters
     ----------
     own, other : Surroundings
-        The region in both images. The broader PSF shows sources that lie further out.
+        The region in both images. The other one may show what is missing, or its wings.
     box : Box
         Where it lies in the frame, whose ``(ny, nx)`` is ``shape``.
     """
     reach = int(np.ceil(1.5 * max(own.fwhm, other.fwhm)))
     found = []
-    for patch in (*_beyond_edges(box, shape, reach), *_with_holes(own.light, box, own.sigma)):
+    for patch in (
+        *_beyond_edges(box, shape, reach),
+        *_with_holes(own.light, box, own.sigma, reach),
+    ):
         window = patch.grown((reach + _WINDOW,) * 2).clipped(shape)
         window = Box(
             *(
@@ -78,9 +81,10 @@ def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Sh
         contrast, bad = own.contrast(window.within(box))
         if bad.all():
             continue
-        if other.fwhm > own.fwhm:
-            contrast = np.maximum(contrast, other.contrast(window.within(box))[0])
-        inner = patch.within(window)
+        inner, seen = patch.within(window), np.zeros_like(contrast)
+        if other.fwhm > own.fwhm or not patch.clipped(shape).is_empty:
+            seen = other.contrast(window.within(box))[0]
+            contrast = np.maximum(contrast, seen)
         distance, nearest = ndimage.distance_transform_edt(bad, return_indices=True)
         distance, contrast = distance[inner], contrast[tuple(nearest[:, *inner])]
         labels = ndimage.label(bad)[0]
@@ -88,7 +92,8 @@ def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Sh
         growth = 4 * (2 * distance / own.fwhm) ** 2
         error = contrast * np.where(is_open, growth.clip(max=_OPEN_GROWTH), growth)
         error += _COHERENT_NOISE * own.sigma * (is_open & (distance.max() > 2))
-        found.append((patch, error * ((distance > 0) & ((distance <= reach) | ~is_open))))
+        error *= (distance <= reach) | ~is_open
+        found.append((patch, np.maximum(error, seen[inner]) * bad[inner]))
     return found
 
 
@@ -118,7 +123,7 @@ def _beyond_edges(box: Box, shape: Shape, depth: int) -> Iterator[Box]:
         yield Box(rows, slice(shape[1], shape[1] + depth))
 
 
-def _with_holes(light: FloatArray, box: Box, sigma: float) -> Iterator[Box]:
+def _with_holes(light: FloatArray, box: Box, sigma: float, reach: int) -> Iterator[Box]:
     """Yield the patches, of one lattice over the frame, with a wide hole or one in a source."""
     bad = np.isnan(light)
     if not bad.any():
@@ -129,8 +134,13 @@ def _with_holes(light: FloatArray, box: Box, sigma: float) -> Iterator[Box]:
     windows = sliding_window_view(padded, (_WINDOW,) * 2)[y, x].reshape(len(y), _WINDOW**2)
     contrast = np.fmax.reduce(windows, axis=1) - np.fmin.reduce(windows, axis=1)
     matters = (contrast > _NOISE_RANGE * sigma) | (np.isnan(windows).mean(axis=1) > 0.5)
-    cells = (np.column_stack([y, x])[matters] + box.origin[::-1]) // _PATCH
-    for corner in np.unique(cells, axis=0) * _PATCH:
+    rim = np.column_stack([y, x])[matters] + box.origin[::-1]
+    # A wide hole goes on behind its rim, perhaps in the next patch.
+    steps = reach * np.array([[0, 0], [0, 1], [0, -1], [1, 0], [-1, 0]])
+    near = (rim[:, np.newaxis] + steps).reshape(-1, 2)
+    near = near[bad[*(near - box.origin[::-1]).clip(0, np.array(bad.shape) - 1).T]]
+    first, last = np.array([(side.start, side.stop - 1) for side in box]).T
+    for corner in np.unique(near.clip(first, last) // _PATCH, axis=0) * _PATCH:
         patch = Box(*(slice(int(start), int(start) + _PATCH) for start in corner))
         yield Box(
             *(

@@ -7,13 +7,14 @@ Both are measured at the highest spatial frequencies, which stars and galaxies h
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from dkomatch.core.errors import ImageWarning, warn
-from dkomatch.core.stamps import convolve_full, identity
+from dkomatch.core.stamps import convolve_full, gaussian, identity, odd_above
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image, Pixels
@@ -27,6 +28,7 @@ from dkomatch.subtraction.statistics import (
     from_cells,
     mean,
     quantile,
+    semivariance,
 )
 
 # The fourth difference along both axes, at unit norm, and the pixels of its output that are worth
@@ -62,13 +64,17 @@ class NoiseModel:
     is_gain_measured: bool = False
     #: The relative error of ``sky``; infinite if the pixels cannot tell, and it is as stated.
     error: float = np.inf
+    #: Whether the image was smoothed or enlarged so much that ``kernel`` is only a rough guess.
+    is_smooth: bool = False
+    #: Whether most pixels hold no count.
+    is_sparse: bool = False
 
-    @property
+    @cached_property
     def typical(self) -> float:
         """The variance of the sky."""
         return float(np.median(self.sky)) * self.typical_map
 
-    @property
+    @cached_property
     def slope(self) -> float:
         """The variance that one unit of light adds."""
         return self.inverse_gain + float(np.median(self.sky)) * self.map_slope
@@ -127,19 +133,33 @@ def measure_noise(image: Image, psf: FloatArray, boxes: Sequence[Box]) -> NoiseM
     tiles = [meter.read(box) for box in boxes]
     variance = _median([tile.variance for tile in tiles], 0.0)
     brightest = max(float(np.nan_to_num(quantile(np.abs(one).ravel(), 0.999))) for one in data)
+    near, far = (semivariance(data, lag) or meter.quantum**2 for lag in (1, 12))
     # A model image has no noise but that of rounding.
-    if not has_noise(data) or variance * typical_map <= (1e-6 * brightest) ** 2:
+    if not (has_noise(data) and variance) or far <= (1e-6 * brightest) ** 2:
         return stated
+    if not meter.quantum and variance * typical_map * meter.response < near / 50:
+        return _smoothed(stated, near, far, image.gain)
 
     levels = np.concatenate([tile.level.ravel() for tile in tiles])
-    model = replace(stated, level=float(quantile(levels, 0.1)))
+    # A single count is no source.
+    model = replace(stated, level=float(quantile(levels, 0.1)) + meter.quantum)
     model = _with_gain(model, tiles, variance, image.gain, _leakage(psf))
     cells = [tile.sky_cells(model) for tile in tiles]
     sky, error, is_even = _common_sky(cells)
     if not is_even:
         sky = _sky_map(meter, model, sky)
     # Sparse counts are too far from normal noise for the test of the spectrum.
-    return replace(model, sky=sky, error=np.inf if meter.quantum else error)
+    is_sparse = bool(meter.quantum)
+    return replace(model, sky=sky, error=np.inf if is_sparse else error, is_sparse=is_sparse)
+
+
+def _smoothed(stated: NoiseModel, near: float, far: float, gain: float | None) -> NoiseModel:
+    """Describe noise that lacks the highest frequencies by the Gaussian with its variogram."""
+    width = np.sqrt(-0.25 / np.log(np.clip(1 - near / far, 0.3, 0.99)))
+    kernel = gaussian(width**2 * np.eye(2), (odd_above(8 * width),) * 2)
+    sky = (stated.sky or far) / np.square(kernel).sum()
+    photons = 1 / gain if gain and not stated.sky else 0.0
+    return replace(stated, sky=sky, inverse_gain=photons, kernel=kernel, is_smooth=True)
 
 
 def reconcile(model: NoiseModel, image: Image) -> tuple[NoiseModel, list[str]]:
@@ -164,6 +184,8 @@ def reconcile(model: NoiseModel, image: Image) -> tuple[NoiseModel, list[str]]:
                 'stated, and is rescaled to that. Check the unit and the kind of the map.',
                 ImageWarning,
             )
+    if model.is_smooth:
+        notes.append(f'The noise of {name} is smooth, as in an image that was enlarged.')
     if np.ndim(model.sky):
         low, high = np.sqrt(np.quantile(model.sky, [0.01, 0.99]) / np.median(model.sky))
         notes.append(
@@ -204,14 +226,14 @@ class _Tile(NamedTuple):
     blank: FloatArray
     variance: FloatArray
     level: FloatArray
-    count: FloatArray
+    #: Of ``variance``, and relative to it.
+    error: FloatArray
 
     def sky_cells(self, model: NoiseModel) -> FloatArray:
         """Return each cell's variance, the part of it from the sky, and its relative error."""
         light = np.maximum(self.data - model.level, 0) / self.stated + self.blank
         photons = model.inverse_gain * mean(as_cells(light))
-        error = np.sqrt(2 * _SAMPLE_AREA / self.count.clip(1))
-        return np.array([self.variance, self.variance - photons, error])
+        return np.array([self.variance, self.variance - photons, self.error])
 
 
 @dataclass(frozen=True)
@@ -222,6 +244,11 @@ class _Meter:
     typical_map: float
     quantum: float
 
+    @cached_property
+    def response(self) -> float:
+        """The variance that the filter passes of unit noise, after the image's noise kernel."""
+        return float(np.square(convolve_full(_HIGH_PASS, self.image.noise_kernel)).sum())
+
     def read(self, box: Box) -> _Tile:
         outer = box.grown((2, 2))
         inner = outer.clipped(self.image.shape)
@@ -229,8 +256,7 @@ class _Meter:
         data = np.full(outer.shape, np.nan)
         data[inner.within(outer)] = pixels.blanked
         stated = self._stated(pixels.cut(box.within(inner)))
-        response = np.square(convolve_full(_HIGH_PASS, self.image.noise_kernel)).sum()
-        power = (np.diff(np.diff(data, 4, axis=0), 4, axis=1) / 70) ** 2 / (response * stated)
+        power = (np.diff(np.diff(data, 4, axis=0), 4, axis=1) / 70) ** 2 / (self.response * stated)
         smooth = _binomial(data)[1:-1, 1:-1]
 
         sigma = from_cells(SIGMA_PER_MAD * np.sqrt(quantile(as_cells(power))), box.shape)
@@ -241,7 +267,12 @@ class _Meter:
         count = np.sum(as_cells(blank) == 0, axis=-1)
         variance, level = (mean(as_cells(one + blank)) for one in (power, smooth))
         variance[count < min(CELL**2, power.size) / 8] = np.nan
-        return _Tile(data[2:-2, 2:-2], stated, power, smooth, blank, variance, level, count)
+        # Sparse counts add the Poisson error of their number.
+        sparseness = self.quantum**2 / np.fmax(
+            variance * self.typical_map, np.finfo(float).tiny ** 0.25
+        )
+        error = np.sqrt((2 * _SAMPLE_AREA + 2 * sparseness) / count.clip(1))
+        return _Tile(data[2:-2, 2:-2], stated, power, smooth, blank, variance, level, error)
 
     def _stated(self, pixels: Pixels) -> FloatArray:
         """Return the map, smoothed since it may have been made from the noisy pixels themselves."""

@@ -1,13 +1,17 @@
 """The sample of a frame that a subtraction is calibrated on, and robust statistics for it."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 
+from dkomatch.core.config import thread_count
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
+
+Result = TypeVar('Result')
 
 SIGMA_PER_MAD = 1.4826
 #: Clipping here lowers the variance of normal noise by only 0.1%.
@@ -25,21 +29,28 @@ def sample_boxes(images: Sequence[Image]) -> list[Box]:
     def good_fraction(box: Box) -> float:
         return 1 - np.logical_or.reduce([image.read(box).bad for image in images]).mean()
 
-    boxes = images[0].sample_boxes(6 * CELL, 4)
+    boxes = images[0].sample_boxes(4 * CELL, 4)
     fractions = np.array([good_fraction(box) for box in boxes])
     if fractions.mean() > 0.5:
         return boxes
-    boxes = images[0].sample_boxes(6 * CELL, 24)
+    boxes = images[0].sample_boxes(4 * CELL, 32)
     fractions = np.array([good_fraction(box) for box in boxes])
     boxes = [box for box, one in zip(boxes, fractions, strict=True) if one >= fractions.max() / 4]
     return [boxes[n] for n in np.unique(np.linspace(0, len(boxes) - 1, 16).round().astype(int))]
 
 
+def in_threads(function: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
+    """Map a function over a few large tasks, on as many cores as a job may use."""
+    with ThreadPoolExecutor(min(thread_count(), len(arguments[0]), 4)) as pool:
+        return list(pool.map(function, *arguments))
+
+
 def as_cells(tile: FloatArray) -> FloatArray:
     """Return a tile as ``(rows, columns, pixels)`` of cells; the last are filled up with NaN."""
-    padded = np.pad(tile, [(0, -side % CELL) for side in tile.shape], constant_values=np.nan)
-    ny, nx = (side // CELL for side in padded.shape)
-    return padded.reshape(ny, CELL, nx, CELL).swapaxes(1, 2).reshape(ny, nx, -1)
+    if (lacking := -np.array(tile.shape) % CELL).any():
+        tile = np.pad(tile, [(0, count) for count in lacking], constant_values=np.nan)
+    ny, nx = (side // CELL for side in tile.shape)
+    return tile.reshape(ny, CELL, nx, CELL).swapaxes(1, 2).reshape(ny, nx, -1)
 
 
 def from_cells(values: FloatArray, shape: tuple[int, ...]) -> FloatArray:
@@ -57,6 +68,13 @@ def mean(values: FloatArray) -> Any:
     """Return the mean of the last axis without its NaNs, and NaN where there is nothing else."""
     count = np.sum(~np.isnan(values), axis=-1)
     return np.nansum(values, axis=-1) / np.where(count, count, np.nan)
+
+
+def semivariance(tiles: Sequence[FloatArray], lag: int) -> float:
+    """Return half the robust variance of the difference of pixels that lie ``lag`` apart, or 0."""
+    steps = [(one[::4, lag:] - one[::4, :-lag]).ravel() for tile in tiles for one in (tile, tile.T)]
+    sizes = np.concatenate([[np.nan], *(np.abs(one - quantile(one)) for one in steps if one.size)])
+    return float(np.nan_to_num(SIGMA_PER_MAD * quantile(sizes))) ** 2 / 2
 
 
 def is_significant(chi2: float, freedom: int) -> bool:

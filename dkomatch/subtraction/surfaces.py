@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
-from dkomatch.subtraction.statistics import OUTLIER_SIGMA, SIGMA_PER_MAD, is_significant
+from dkomatch.subtraction.statistics import SIGMA_PER_MAD, SIGNIFICANCE, is_significant
 
 #: The highest total order. A cubic follows clouds and flat fields, but no single source.
 MAX_ORDER = 3
@@ -118,11 +118,12 @@ def _fit(
 
     terms = terms_at(positions)
     shrinkage = np.sqrt(max(len(values) - terms.shape[1], 1) / len(values))
-    for _ in range(5):
+    for _ in range(8):
         scatter = excess_scatter(residuals / shrinkage, errors)
         total = np.hypot(errors, scatter)
-        kept = np.abs(residuals) <= OUTLIER_SIGMA * total
-        weighted = terms.T * (kept / total**2)
+        # Tukey's biweight, which ignores an outlier and is 96% efficient without any.
+        weights = (1 - (residuals / (SIGNIFICANCE * total)) ** 2).clip(0) ** 2
+        weighted = terms.T * (weights / total**2)
         covariance = np.linalg.pinv(weighted @ terms, hermitian=True)
         solution = covariance @ weighted @ values
         residuals = values - terms @ solution
@@ -134,7 +135,7 @@ def _fit(
     return SurfaceFit(
         replace(blank, coefficients=coefficients),
         residuals,
-        kept,
+        weights > 0,
         scatter,
         float(np.sqrt(middle @ covariance @ middle)),
         not blank.order or is_significant(chi2, int(top.sum())),

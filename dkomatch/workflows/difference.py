@@ -18,12 +18,12 @@ from dkomatch.matchers.results import has_measured_psfs, psf_grids, solution_of
 from dkomatch.sources.background import without_padding, without_saturated
 from dkomatch.sources.selection import point_sources, saturation_level
 from dkomatch.subtraction import calibration
-from dkomatch.subtraction.difference import Block, Difference
+from dkomatch.subtraction.difference import Difference
 from dkomatch.subtraction.filters import OptimalFilters, matching_filter
 from dkomatch.subtraction.flux_scale import choose_scale, measure_sources
 from dkomatch.subtraction.noise_model import measure_noise
 from dkomatch.subtraction.sky import check_sky, fit_sky
-from dkomatch.subtraction.statistics import sample_boxes
+from dkomatch.subtraction.statistics import in_threads, sample_boxes
 from dkomatch.subtraction.surfaces import Surface
 from dkomatch.workflows.matching import Match, match_frames
 from dkomatch.workflows.recipe import Recipe
@@ -85,7 +85,13 @@ class Subtraction(NamedTuple):
 
 def subtract_frames(originals: Sequence[Image], recipe: Recipe, settings: Settings) -> Subtraction:
     """Match two frames, and measure what was not given."""
-    masked, notes = _masked(recipe.apply_to(originals))
+    stated = recipe.apply_to(originals)
+    masked = in_threads(_masked, stated)
+    notes = [
+        f'{new.name} saturates at {new.saturation:.6g}; those pixels are masked.'
+        for old, new in zip(stated, masked, strict=True)
+        if new.saturation < old.saturation
+    ]
     match = match_frames(masked, recipe, same_shape=True)
     match.warn_of_check()
     images, names = match.frames, ' and '.join(image.name for image in match.frames)
@@ -94,7 +100,7 @@ def subtract_frames(originals: Sequence[Image], recipe: Recipe, settings: Settin
     central = [one.at(*images[0].center) for one in (*psfs, matching.psf)]
 
     sample = sample_boxes(images)
-    noise = [measure_noise(*one, sample) for one in zip(images, central[:2], strict=True)]
+    noise = in_threads(measure_noise, images, central[:2], [sample] * 2)
     pairs = measure_sources(images, noise, kernels, central[2], *_sources(match))
     scale = choose_scale(settings.scale, pairs, images)
     notes.append(
@@ -126,7 +132,7 @@ def subtract_frames(originals: Sequence[Image], recipe: Recipe, settings: Settin
         )
         difference = replace(difference, astrometric_scatter=pairs.astrometric_scatter())
     if settings.whiten or settings.score:
-        difference, more = _filtered(difference, match, settings, sample, first_pass)
+        difference, more = _filtered(difference, match, settings, sample)
         notes += more
 
     shift = match.matcher.shifts_[0]
@@ -137,16 +143,9 @@ def subtract_frames(originals: Sequence[Image], recipe: Recipe, settings: Settin
     return Subtraction(difference, match, sample, residual, shift, notes)
 
 
-def _masked(images: Sequence[Image]) -> tuple[list[Image], list[str]]:
+def _masked(image: Image) -> Image:
     """Mask padding and saturated pixels, before they can enter a PSF or be resampled."""
-    masked, notes = [], []
-    for image in images:
-        unpadded = without_padding(image)
-        level = saturation_level(unpadded)
-        masked.append(without_saturated(unpadded, level))
-        if level < image.saturation:
-            notes.append(f'{image.name} saturates at {level:.6g}; those pixels are masked.')
-    return masked, notes
+    return without_saturated(without_padding(image), saturation_level(image))
 
 
 def _psfs_at_nodes(match: Match) -> list[KernelGrid]:
@@ -175,7 +174,6 @@ def _filtered(
     match: Match,
     settings: Settings,
     sample: Sequence[Box],
-    first_pass: Sequence[Block],
 ) -> tuple[Difference, list[str]]:
     """Add the whitening and the score that were asked for, and check them on the sample."""
     matcher, notes = match.matcher, []
@@ -190,7 +188,7 @@ def _filtered(
     )
     if settings.whiten:
         white = replace(difference, filter=filters.whitening())
-        difference, note = calibration.checked_whitening(difference, white, sample, first_pass)
+        difference, note = calibration.checked_whitening(difference, white, sample)
         notes.append(note)
     if settings.score:
         flux = filters.flux(on_centroid=has_measured_psfs(matcher))

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_files
+from dkomatch.cli.main import main
+from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.stamps import resize
 from dkomatch.psf.field import FunctionField
 from dkomatch.psf.model import PSF
@@ -44,9 +46,9 @@ def test_stars_go_and_a_source_of_one_image_keeps_its_flux():
     assert result.sky == pytest.approx(100 - 0.4 * 900, abs=1)
     assert star_stamps(result.difference, SOURCE).sum() == pytest.approx(SOURCE_FLUX, rel=0.01)
     left, whole = star_stamps(result.difference), star_stamps(LINE) - 100
-    shares = np.linalg.norm(left, axis=(1, 2)) / np.linalg.norm(whole, axis=(1, 2))
-    assert np.median(shares) < 0.015
-    assert result.residual == pytest.approx(np.median(shares), rel=0.4)
+    fractions = np.linalg.norm(left, axis=(1, 2)) / np.linalg.norm(whole, axis=(1, 2))
+    assert np.median(fractions) < 0.015
+    assert result.residual == pytest.approx(np.median(fractions), rel=0.4)
 
 
 def test_variable_and_saturated_stars_do_not_move_the_scale(matcher):
@@ -131,9 +133,10 @@ def test_files_in_strips_give_the_result_in_memory(tmp_path, matcher, monkeypatc
     science.header['BUNIT'] = 'adu'
     first = write(tmp_path / 'a.fits', None, fits.Header({'FILTER': 'Ha'}), science, table)
     second = write(tmp_path / 'b.fits', CONTINUUM.astype('f4'))
-    expected = subtract(line, CONTINUUM.astype('f4'), kernels=matcher, whiten=whiten)
-    monkeypatch.setattr('dkomatch.image.box.STRIP_PIXELS', 20 * SHAPE[1])
-    subtract_files(first, second, tmp_path / 'net.fits', kernels=matcher, whiten=whiten)
+    options = {'kernels': matcher, 'whiten': whiten, 'score': True}
+    expected = subtract(line, CONTINUUM.astype('f4'), **options)
+    monkeypatch.setattr('dkomatch.subtraction.difference.BLOCK_SHAPE', (40, 100))
+    subtract_files(first, second, tmp_path / 'net.fits', **options)
 
     found = CCDData.read(tmp_path / 'net.fits', checksum=True)
     assert_allclose(found.data, expected.difference, atol=0.02)
@@ -144,6 +147,59 @@ def test_files_in_strips_give_the_result_in_memory(tmp_path, matcher, monkeypatc
     assert found.meta['DKOSCALE'] == pytest.approx(expected.scale)
     assert_allclose(found.wcs.wcs.crval, [150, 30])
     assert fits.getdata(tmp_path / 'net.fits', 'CATALOG')['N'] == [1]
+    assert (found.meta['DKOCHECK'], expected.check.passed) == ('passed', True)
+    assert expected.summary().startswith('The matched stars agree')
+    for name, array in [
+        ('FLUX', expected.flux),
+        ('FLUXERR', expected.flux_error),
+        ('SCORE', expected.score),
+    ]:
+        assert_allclose(fits.getdata(tmp_path / 'net.fits', name), array, rtol=1e-3, atol=0.1)
+    assert fits.getval(tmp_path / 'net.fits', 'BUNIT', 'FLUX') == 'adu'
+
+
+def test_the_command_draws_a_report_and_takes_a_model_of_the_sky(tmp_path, pair, matcher, capsys):
+    matcher.write(tmp_path / 'k.fits')
+    words = [*pair, '--kernels', tmp_path / 'k.fits', '--output', tmp_path / 'net.fits', '--score']
+    assert not main(
+        ['subtract', *map(str, words), '--sky', 'plane', '--report', str(tmp_path / 'r.png')]
+    )
+    assert 'a plane that varies' in capsys.readouterr().out
+    assert (tmp_path / 'r.png').read_bytes().startswith(b'\x89PNG')
+    assert fits.getdata(tmp_path / 'net.fits', 'SCORE').std() == pytest.approx(1, abs=0.2)
+
+
+def test_chips_are_paired_by_name_and_go_into_one_file(tmp_path):
+    first, second = make_pair()
+    chips = [{'ccd00': first, 'ccd01': 2 * first}, {'ccd01': second, 'ccd00': 4 * second}]
+    paths = [
+        write(
+            tmp_path / f'{n}.fits',
+            None,
+            None,
+            *(fits.ImageHDU(data, name=name) for name, data in one.items()),
+        )
+        for n, one in enumerate(chips)
+    ]
+    psfs = list(map(psf_of, COVARIANCES))
+    result = subtract_files(*paths, tmp_path / 'net.fits', psfs=psfs, method='convex')
+    assert_allclose([one.scale for one in result.chips.values()], [0.25, 2], rtol=2e-3)
+    assert 'Chip [CCD01]' in result.summary()
+    with fits.open(tmp_path / 'net.fits', checksum=True) as hdus:
+        for number, name in enumerate(['CCD00', 'CCD01'], 1):
+            assert hdus['SCI', number].header['DKOCHIP'] == name
+            chi = hdus['SCI', number].data / np.sqrt(hdus['UNCERT', number].data)
+            assert chi.std() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize('whiten', [False, True])
+def test_sources_keep_their_place_on_the_sky_when_the_kernels_move_them(whiten):
+    first = NDData(LINE, wcs=make_wcs())
+    second = draw(COVARIANCES[1] + np.eye(2), POSITIONS + np.array([0.9, -0.5]), seed=1)
+    result = subtract(first, second, method='convex', grid=False, whiten=whiten, score=True)
+    for image, wcs in [(result.difference.data, result.difference.wcs), (result.flux, first.wcs)]:
+        center = SOURCE[0] + adaptive_moments(star_stamps(image, SOURCE)[0]).centre
+        assert_allclose(first.wcs.world_to_pixel(wcs.pixel_to_world(*center)), SOURCE[0], atol=0.04)
 
 
 def test_relative_weights_are_scaled_to_the_sky(tmp_path, pair, matcher):
@@ -159,6 +215,7 @@ def test_relative_weights_are_scaled_to_the_sky(tmp_path, pair, matcher):
     [
         ({'scale': -1}, 'scale must be finite and above zero'),
         ({'sky': np.nan}, 'sky must be a finite number'),
+        ({'sky': 'flat'}, "or 'level', 'plane' or 'surface'"),
         ({'psf': []}, "no option 'psf'"),
         ({'image2': CONTINUUM[:100]}, 'must have the shape of image1.*--align'),
         ({'image2': CONTINUUM * np.nan, 'scale': 1}, 'too few good pixels in common'),
@@ -174,3 +231,5 @@ def test_outputs_that_would_lose_or_mislead_are_refused(tmp_path, pair, matcher)
         subtract_files(*pair, pair[1], kernels=matcher, overwrite=True)
     with pytest.raises(ValueError, match=r'must not end in \.gz'):
         subtract_files(*pair, tmp_path / 'net.fits.gz', kernels=matcher)
+    with pytest.raises(ValueError, match=r'report must end in \.png'):
+        subtract_files(*pair, tmp_path / 'net.fits', kernels=matcher, report=tmp_path / 'r.txt')
