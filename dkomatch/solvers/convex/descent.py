@@ -48,7 +48,7 @@ class Descent:
         self._strategy, self._criterion = strategy, criterion
         self._has_fixed_target = strategy.objective.has_fixed_target
         self.admm: Admm = Admm(
-            strategy.objective, strategy.max_negative_weight, start and start.admm
+            strategy.objective, strategy.max_negative_weight, None if start is None else start.admm
         )
         self._is_warm = start is not None
         #: The λ of `~dkomatch.ConvexMatcher`'s equations.
@@ -130,7 +130,7 @@ class Descent:
             self._has_fixed_target and best_rate * mismatch < allowed < mismatch
         ):
             self._lower(allowed / max(mismatch, allowed))
-        return self.regularization > np.finfo(np.float32).eps / 10
+        return self.regularization > 1e-8
 
     def _lower(self, fraction: float) -> None:
         """Lower the regularization, whose root the mismatch follows, for a fraction of it."""
