@@ -51,7 +51,7 @@ def step(
     degrees: range,
     weights: Weights | None = None,
     *,
-    tolerance: float = 0.005,
+    tolerance: float = 0.003,
 ) -> PairFit:
     """
     Solve the linearization of a model.
@@ -107,7 +107,9 @@ def converge(
         fit = step(pixels, model, pixels.linearize(model), degrees)
         # The flux ratio is all but linear, so that a longer step in it is as precise.
         scale = abs(fit.model.coefficients[0, 0] - model.coefficients[0, 0]) / 4
-        if max(model_change(model, fit.model), scale) < precision:
+        change = max(model_change(model, fit.model), scale)
+        # Further steps within the fit's own error would follow the noise.
+        if change < precision or change < 2 * fit.mismatch:
             break
         model, degrees = fit.model, range(fit.degree or 0, degrees.stop)
     return fit

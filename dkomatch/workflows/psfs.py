@@ -192,7 +192,7 @@ def _instead_of_rough(
         isinstance(psf, PSF) and abs(noise_area(psf.data) / noise_area(one.data) - 1) > tolerance
         for psf, one in zip(given, sample.psfs(), strict=True)
     )
-    is_doubtful = any(doubt.kind in ('few', 'galaxies') for doubt in sample.doubts())
+    is_doubtful = any(doubt.kind == 'stars' for doubt in sample.doubts())
     return [sample] if is_rough and not is_doubtful else []
 
 
