@@ -95,8 +95,6 @@ def fit_pair(
     choice, refined = _best_start(starts, fit, linear, may_refine=n_stars not in (1, 2))
     if len(pixels.patches) < len(patches) and (scene := _whole_scene(refined, patches, degrees)):
         return Choice(scene, choice.start)
-    if choice.start and not choice.is_unchanged:  # It has had only one step.
-        return Choice(converge(pixels, refined.model, degrees), choice.start)
     return choice
 
 
@@ -153,36 +151,47 @@ def _best_start(
     starts: Sequence[Start], first: PairFit, linear: Linearization, *, may_refine: bool
 ) -> tuple[Choice, PairFit]:
     """
-    Return what reserved patches like best, and the refinement of its start.
+    Return the candidate under which reserved patches are likeliest, and its start's refinement.
 
     Parameters
     ----------
     starts : sequence of Start
-        The candidates.
+        The starts.
     first, linear
-        The refinement of the first, whose weights judge all, and its linearization at the start.
+        The refinement of the first start, and its linearization before that.
     may_refine : bool
         Whether a refinement may be chosen.
     """
-    fit, pixels, noise = first, first.pixels, first.reserved_chi2()
-    scored = []
-    for index, start in enumerate(starts):
-        if index:
-            zeros = np.zeros_like(first.model.coefficients)
-            model = replace(first.model, starts=start.psfs, coefficients=zeros)
-            linear, degree = pixels.linearize(model), first.degree or 0
-            fit = step(pixels, model, linear, range(degree, degree + 1), first.weights)
+    pixels, noise, degree = first.pixels, first.reserved_chi2(), first.degree or 0
+    smoothest = _unrefined(first, first.model, linear)
+    pairs = [(0, 0.0, smoothest, first)]
+    for index, start in enumerate(starts[1:], 1):
         # A mean of the stars holds part of each one's noise, and so flatters itself (Mallows' Cp).
         own = 0 if start.star_weights is None else start.star_weights[pixels.patches.star]
-        penalty = 2 * np.sum(own * noise)
-        tied, free = (fit.tied, fit.free) if index else linear.equations(first.weights)
-        solution = tied.solve(parameter_groups(fit.model.basis, None))
-        model = replace(fit.model, coefficients=solution.coefficients)
-        unrefined = PairFit(model, pixels, None, solution, first.weights, tied, free)
-        for one in (unrefined, fit) if may_refine else (unrefined,):
-            choice = Choice(one, index, is_unchanged=one is unrefined)
-            scored.append((one.reserved_chi2().sum() + penalty, choice, fit))
+        penalty = 2 * float(np.sum(own * noise))
+        zeros = np.zeros_like(first.model.coefficients)
+        model = replace(first.model, starts=start.psfs, coefficients=zeros)
+        linear = pixels.linearize(model)
+        unrefined = _unrefined(first, model, linear)
+        # A start that adds only noise to the smoothest is not worth a fit.
+        if unrefined.reserved_deviance() + penalty < smoothest.reserved_deviance():
+            same = range(degree, degree + 1)
+            fit = converge(pixels, step(pixels, model, linear, same, first.weights).model, same)
+            pairs.append((index, penalty, unrefined, fit))
+    scored = [
+        (one.reserved_deviance() + penalty, Choice(one, index, one is unrefined), fit)
+        for index, penalty, unrefined, fit in pairs
+        for one in (unrefined, fit)[: 1 + may_refine]
+    ]
     return min(scored, key=lambda row: row[0])[1:]
+
+
+def _unrefined(fit: PairFit, model: PairModel, linear: Linearization) -> PairFit:
+    """Fit only the flux ratio of a model's start, with the weights of another fit."""
+    tied, free = linear.equations(fit.weights)
+    solution = tied.solve(parameter_groups(model.basis, None))
+    model = replace(model, coefficients=solution.coefficients)
+    return PairFit(model, fit.pixels, None, solution, fit.weights, tied, free)
 
 
 def _whole_scene(fit: PairFit, patches: Patches, degrees: range) -> PairFit | None:

@@ -32,6 +32,12 @@ class PairFit:
         """Return the χ² of each patch, with free fluxes, under a fit that leaves it out."""
         return self.free.chi2(self.tied.reserved_parameters(self.solution))
 
+    def reserved_deviance(self) -> float:
+        """Return -2 ln of the likelihood of all reserved patches; it holds for any weights."""
+        weights = self.weights.pixels
+        logarithms = np.log(weights, out=np.zeros_like(weights), where=weights > 0)
+        return float(self.reserved_chi2().sum() - np.sum(self.pixels.bandwidth * logarithms, dtype=float))
+
     @cached_property
     def mismatch(self) -> float:
         """The standard error of the PSFs' ratio in the middle of the frame, as a mismatch."""

@@ -185,7 +185,7 @@ class PixelFit:
     """
 
     def __init__(
-        self, patches: Patches, model: PairModel, *, floor: float = 0.02, n_peaks: int = 6
+        self, patches: Patches, model: PairModel, *, floor: float = 0.01, n_peaks: int = 6
     ) -> None:
         self.patches, self._n_peaks = patches, n_peaks
         self._shape = (patches.side, patches.side)

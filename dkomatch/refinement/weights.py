@@ -45,7 +45,7 @@ def estimate_weights(
     used: BoolArray,
     bandwidth: FloatArray,
     *,
-    model_error: float = 0.01,
+    model_error: float = 0.005,
 ) -> Weights:
     """
     Fit the sky and the sources' fluxes robustly, and weight the pixels by what is left.
@@ -66,7 +66,7 @@ def estimate_weights(
     shape, counted = used.shape, used.reshape(len(used), -1)
     signal = ndimage.maximum_filter(np.abs(signal).reshape(shape), (1, 3, 3)).reshape(counted.shape)
     least = (model_error * signal) ** 2
-    weights = Weights(counted * bandwidth / (variance + 9 * least), np.empty(0), 0)
+    weights = Weights(counted * bandwidth / (variance + 36 * least), np.empty(0), 0)
     # A quarter of a patch is 1.5 FWHM.
     window = (1, *[2 * round(shape[-1] / 8) + 1] * 2)
     coverage = ndimage.uniform_filter(used.astype(np.float32), window).clip(min=0.1)
