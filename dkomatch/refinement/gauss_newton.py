@@ -36,7 +36,9 @@ class PairFit:
         """Return -2 ln of the likelihood of all reserved patches; it holds for any weights."""
         weights = self.weights.pixels
         logarithms = np.log(weights, out=np.zeros_like(weights), where=weights > 0)
-        return float(self.reserved_chi2().sum() - np.sum(self.pixels.bandwidth * logarithms, dtype=float))
+        return float(
+            self.reserved_chi2().sum() - np.sum(self.pixels.bandwidth * logarithms, dtype=float)
+        )
 
     @cached_property
     def mismatch(self) -> float:

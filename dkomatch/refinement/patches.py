@@ -9,9 +9,7 @@ from scipy import fft, ndimage
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-
-#: The standard deviation of a normal variable over its median absolute value.
-SIGMA_PER_MAD = 1.4826
+from dkomatch.sources.detection import SIGMA_PER_MAD
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.refinement.basis import TERMS, position_terms
+from dkomatch.refinement.choice import COLOR_SCATTER
 from dkomatch.refinement.gauss_newton import PairFit
 
 
@@ -62,6 +63,11 @@ class Photometry:
         sky = np.median(means[0] - np.exp(terms @ coefficients) * means[1])
         error = np.sqrt(typical @ covariance @ typical)
         return cls(coefficients, patches.frame_shape, float(error), fit.weights.scatter, float(sky))
+
+    @property
+    def is_same_scene(self) -> bool:
+        """Whether the sources share one flux ratio, as those of two epochs in one filter do."""
+        return self.scatter <= COLOR_SCATTER
 
     @property
     def varies(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dkomatch.core.types import BoolArray, FloatArray
-from dkomatch.refinement.patches import SIGMA_PER_MAD
+from dkomatch.sources.detection import SIGMA_PER_MAD
 
 #: Each patch has a plane for its sky. Its columns come first, and then those of the sources.
 SKY_COLUMNS = 3
