@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from dkomatch.core.types import BoolArray, FloatArray
 
-_NEIGHBOURS = np.arange(-1, 2)
+_NEIGHBORS = np.arange(-1, 2)
 _LATTICE = np.arange(-3, 4)
 # The variance that a fitted value may have, in units of one pixel's. Two rows at the far side of
 # the lattice pass the first limit; four points in its corner pass the second, for the widest.
@@ -42,10 +42,16 @@ def fill_bad(
     """
     y, x = np.divmod(np.flatnonzero(bad[part]), part[1].stop - part[1].start)
     pending = (y + part[0].start) * values.shape[1] + x + part[1].start
-    for offsets in (_NEIGHBOURS, _LATTICE):
+    # Deep in a hole the narrow lattices have no good pixel, and need not be tried.
+    is_deep = np.zeros(len(pending), bool)
+    if len(pending) > _PIXELS_AT_ONCE:
+        is_deep = _eroded(_eroded(_eroded(bad))).flat[pending]
+    deep, pending = pending[is_deep], pending[~is_deep]
+    for offsets in (_NEIGHBORS, _LATTICE):
         pending = _fill_from_lattice(values, bad, pending, offsets, _MAX_VARIANCE, sloped)
-        if not pending.size:
-            return
+    pending = np.concatenate([pending, deep])
+    if not pending.size:
+        return
     # Only wide holes are left. The nearest good pixel serves where no plane can be fitted.
     distances, nearest = ndimage.distance_transform_cdt(bad, return_indices=True)
     values.flat[pending] = values[tuple(nearest.reshape(2, -1)[:, pending])]
@@ -56,6 +62,13 @@ def fill_bad(
         near = distances.flat[pending] <= 2 * stride
         left = _fill_from_lattice(values, bad, pending[near], stride * _LATTICE, limit, sloped)
         pending = np.concatenate([left, pending[~near]])
+
+
+def _eroded(bad: BoolArray) -> BoolArray:
+    """Tell where a pixel and its eight neighbours are all bad."""
+    padded = np.pad(bad, 1, constant_values=True)
+    rows = padded[:-2] & padded[1:-1] & padded[2:]
+    return rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]
 
 
 def _strides(depth: int) -> list[int]:
