@@ -64,7 +64,13 @@ def plot_difference(
         light, stretch = _stretched(image, is_difference=axes is panels[-1])
         shown = axes.imshow(light, origin='lower', extent=extent, **stretch)
         axes.set(title=title, facecolor=style.GREY, xlabel='x (px)')
-        top.colorbar(shown, ax=axes, shrink=0.8, format='%.3g')
+        top.colorbar(
+            shown,
+            ax=axes,
+            shrink=0.8,
+            ticks=shown.norm.inverse(np.linspace(0, 1, 5)),
+            format='%.2g',
+        ).minorticks_off()
     panels[0].set_ylabel('y (px)')
 
     left, right = bottom.subfigures(1, 2, width_ratios=[1, 1.8])
@@ -79,14 +85,17 @@ def plot_difference(
 
 
 def _stretched(image: FloatArray, *, is_difference: bool) -> tuple[FloatArray, dict[str, Any]]:
-    """Return an image and a color scale that shows its noise; an input loses its sky."""
+    """Return an image and a color scale that shows noise and peaks; an input loses its sky."""
     from matplotlib.colors import AsinhNorm
 
     values = image[np.isfinite(image)]
-    low, sky, peak = np.quantile(values, [0.16, 0.5, 0.999]) if values.size else (0, 0, 0)
+    least, low, sky, peak = (
+        np.quantile(values, [0.001, 0.16, 0.5, 0.999]) if values.size else [0] * 4
+    )
     noise = float(sky - low) or float(abs(peak - sky)) / 100 or 1.0
     if is_difference:
-        return image, {'cmap': style.SIGNED_MAP, 'vmin': -6 * noise, 'vmax': 6 * noise}
+        top = max(-least, peak, 6 * noise)
+        return image, {'cmap': style.SIGNED_MAP, 'norm': AsinhNorm(3 * noise, -top, top)}
     norm = AsinhNorm(3 * noise, -2 * noise, max(peak - sky, 5 * noise))
     return image - sky, {'cmap': style.IMAGE_MAP, 'norm': norm}
 

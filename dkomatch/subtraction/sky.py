@@ -83,9 +83,9 @@ def fit_sky(
         )
     elif model is None and sigma and _spread(fit) > floor:
         warn(
-            f'The background of the difference of {names} departs from {text} by '
-            f'{_spread(fit):.3g} or more over a fifth of the frame, as for wide emission or a step '
-            f'between amplifiers. That is left in, and makes the sky uncertain. {_ADVICE}',
+            f'The background of the difference of {names} is not flat, as for wide emission or a '
+            f'step between amplifiers. After subtracting {text}, a fifth of the frame is off by '
+            f'{_spread(fit):.3g} or more. That is left in, and the sky is uncertain. {_ADVICE}',
             ImageWarning,
         )
     if (fraction := np.mean(np.abs(fit.residuals) > floor)) >= 0.02:

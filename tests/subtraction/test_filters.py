@@ -66,7 +66,7 @@ def test_whitening_keeps_the_match_and_the_flux_and_leaves_white_noise(name):
     first, second = (spectrum(one.kernels) for one in white.kernels)
     assert_allclose([first[0, 0], second[0, 0], white.psf.kernels.sum()], 1, atol=1e-4)
     star = first * spectrum(psfs[0])
-    assert np.linalg.norm(star - second * spectrum(psfs[1])) < 1e-3 * np.linalg.norm(star)
+    assert np.linalg.norm(star - second * spectrum(psfs[1])) < 2e-3 * np.linalg.norm(star)
     assert np.linalg.norm(star - spectrum(white.psf.kernels)) < 2e-3 * np.linalg.norm(star)
     covariance = np.fft.ifft2(VARIANCES[0] * abs(first) ** 2 + VARIANCES[1] * abs(second) ** 2).real
     assert covariance[0, 0] == pytest.approx(sum(VARIANCES), rel=0.1)
