@@ -1,7 +1,7 @@
 """The flux scale of two matched images, from the sources that they share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,18 @@ class FluxScale:
     error: float = np.nan
     #: The logarithm of the factor over the frame, if it varies.
     logarithm: Surface | None = None
+
+    def describe(self, box: Box) -> str:
+        """Say where it comes from, how well it is known, and how it varies over a region."""
+        text = self.origin
+        if np.isfinite(self.error):
+            text = f'to {self.error / self.value:.2%}, {text}'
+        if self.logarithm is not None:
+            lattice = np.meshgrid(*(np.linspace(side.start, side.stop, 9) for side in box[::-1]))
+            text += (
+                f'; it varies by {np.expm1(np.ptp(self.logarithm.at(*lattice))):.1%} over the field'
+            )
+        return text
 
     def on(self, box: Box, dtype: Any = float) -> Any:
         """Return the factor at the pixels of a region, or one number."""
@@ -150,21 +162,37 @@ def fit_scale(pairs: SourcePairs, center: tuple[float, float]) -> FluxScale:
     if known.any():
         (gap,) = fit_surfaces(pairs.positions[known], (wide - ratios)[known], wide_errors[known], 0)
         drift = np.sqrt(max(gap.surface.at(*center) ** 2 - (2 * gap.error) ** 2, 0))
-    error = float(np.hypot(fit.error, drift))
-    origin = f'to {error:.2%}, from {count} sources'
-    if not fit.surface.order:
-        return FluxScale(value, origin, value * error)
-    span = np.expm1(np.ptp(fit.surface.at(*pairs.positions.T)))
-    origin += f'; it varies by {span:.1%} over the field'
-    return FluxScale(value, origin, value * error, fit.surface)
+    error = value * float(np.hypot(fit.error, drift))
+    return FluxScale(
+        value, f'from {count} sources', error, fit.surface if fit.surface.order else None
+    )
+
+
+def best_scale(
+    measured: FluxScale | None, fitted: FluxScale | None, psf_error: float
+) -> FluxScale | None:
+    """
+    Choose between the scale from the sources and one that was fitted with the PSFs.
+
+    The second has the light of galaxies too, so it is taken unless the sources contradict it.
+    ``psf_error``, the relative error of the PSFs' ratio, is added to the error of either.
+    """
+    best = measured
+    if fitted is not None and measured is not None:
+        error = np.hypot(fitted.error, measured.error)
+        lacks_variation = fitted.logarithm is None and measured.logarithm is not None
+        if not (lacks_variation or abs(fitted.value - measured.value) > SIGNIFICANCE * error):
+            best = fitted if np.isfinite(error) else measured
+    if best is None:
+        return None
+    return replace(best, error=float(np.hypot(best.error, psf_error * best.value)))
 
 
 def choose_scale(
-    given: float | None, pairs: SourcePairs | None, images: Sequence[Image]
+    given: float | None, measured: FluxScale | None, images: Sequence[Image]
 ) -> FluxScale:
     """Return the given flux scale, the measured one, or that of the units; warn of a weak one."""
     names = f'{images[0].name} and {images[1].name}'
-    measured = None if pairs is None else fit_scale(pairs, images[0].center)
     units = _unit_ratio(images[1].unit, images[0].unit)
     if given is not None:
         return _given_scale(given, measured, units, images)

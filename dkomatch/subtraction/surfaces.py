@@ -1,12 +1,13 @@
 """Low-order polynomials over the frame, fitted robustly: the form of the flux scale and the sky."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from dkomatch.core.types import BoolArray, FloatArray
+from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.subtraction.statistics import SIGMA_PER_MAD, SIGNIFICANCE, is_significant
 
@@ -29,6 +30,15 @@ class Surface:
     def constant(cls, value: float) -> 'Surface':
         """Return the same value everywhere."""
         return cls(np.full((1, 1), float(value)), np.array([[0.0, 0.0], [1.0, 1.0]]))
+
+    @classmethod
+    def through(cls, function: Callable[[Any, Any], Any], shape: Shape) -> 'Surface':
+        """Interpolate a smooth ``function(x, y)`` over a frame of shape ``(ny, nx)``."""
+        nodes = np.polynomial.chebyshev.chebpts1(2 * MAX_ORDER)
+        x, y = ((nodes + 1) / 2 * side for side in shape[::-1])
+        inverse = np.linalg.inv(legendre.legvander(nodes, len(nodes) - 1))
+        values = function(*np.meshgrid(x, y))
+        return cls(inverse @ values @ inverse.T, np.array([[0, 0], shape[::-1]], float))
 
     @property
     def order(self) -> int:

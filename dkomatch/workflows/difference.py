@@ -20,7 +20,13 @@ from dkomatch.sources.selection import point_sources, saturation_level
 from dkomatch.subtraction import calibration
 from dkomatch.subtraction.difference import Difference
 from dkomatch.subtraction.filters import OptimalFilters, matching_filter
-from dkomatch.subtraction.flux_scale import choose_scale, measure_sources
+from dkomatch.subtraction.flux_scale import (
+    FluxScale,
+    best_scale,
+    choose_scale,
+    fit_scale,
+    measure_sources,
+)
 from dkomatch.subtraction.noise_model import measure_noise
 from dkomatch.subtraction.sky import check_sky, fit_sky
 from dkomatch.subtraction.statistics import in_threads, sample_boxes
@@ -102,10 +108,11 @@ def subtract_frames(originals: Sequence[Image], recipe: Recipe, settings: Settin
     sample = sample_boxes(images)
     noise = in_threads(measure_noise, images, central[:2], [sample] * 2)
     pairs = measure_sources(images, noise, kernels, central[2], *_sources(match))
-    scale = choose_scale(settings.scale, pairs, images)
-    notes.append(
-        f'Flux scale: {scale.value:.5g} times {images[1].name} is subtracted ({scale.origin}).'
-    )
+    measured = None if pairs is None else fit_scale(pairs, images[0].center)
+    measured = best_scale(measured, _fitted_scale(match), match.matcher.quality_.noise_floor)
+    scale = choose_scale(settings.scale, measured, images)
+    origin = scale.describe(images[0].box)
+    notes.append(f'Flux scale: {scale.value:.5g} times {images[1].name} is subtracted ({origin}).')
 
     # The first pass has a rough sky, and the noise that each image shows alone.
     rough_sky = noise[0].level - scale.value * noise[1].level
@@ -167,6 +174,18 @@ def _sources(match: Match) -> tuple[FloatArray, FloatArray]:
     if match.psfs is None or (stars := match.psfs.stars) is None:
         stars = point_sources(match.frames, match.catalogs)[0]['position']
     return stars + shift, catalog['position'][~catalog['spike']] + shift
+
+
+def _fitted_scale(match: Match) -> FluxScale | None:
+    """Return the flux scale of the refinement, if the images show the same scene."""
+    found = (
+        None if match.psfs is None or match.psfs.photometry is None else match.psfs.photometry[1]
+    )
+    if found is None or not found.is_same_scene or match.chosen_stars is not None:
+        return None
+    logarithm = Surface.through(lambda x, y: np.log(found.scale_at(x, y)), match.frames[0].shape)
+    origin = 'from the fit of the PSFs'
+    return FluxScale(found.scale, origin, found.scale_error, logarithm if found.varies else None)
 
 
 def _filtered(

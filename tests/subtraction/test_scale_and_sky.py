@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkomatch import ImageWarning, subtract
-from dkomatch.datasets import make_moffat_psf
+from dkomatch.datasets import make_moffat_psf, make_supernova_pair
 from dkomatch.image.box import Box
-from dkomatch.subtraction.surfaces import fit_surfaces
+from dkomatch.subtraction.surfaces import Surface, fit_surfaces
 from tests.subtraction.scenes import (
     FLUXES,
     PSFS,
@@ -44,6 +44,17 @@ def test_a_surface_is_recovered_among_outliers():
     assert fits[2].scatter == pytest.approx(0.04, rel=0.5)
     assert fits[2].surface.at(300, 25) == pytest.approx(5.75, abs=0.02)
     assert fits[2].surface.on(Box.around(300, 25, 1))[1, 2] == pytest.approx(5.76, abs=0.02)
+
+
+def test_a_smooth_function_becomes_a_surface():
+    surface = Surface.through(lambda x, y: (x / 100) ** 4 - x * y / 1e4, SHAPE)
+    assert_allclose(surface.on(Box.of(SHAPE)), (X / 100) ** 4 - X * Y / 1e4, atol=1e-9)
+
+
+def test_by_default_a_galaxy_that_both_images_show_sharpens_the_scale():
+    result = subtract(*make_supernova_pair(), gain=1, method='convex')
+    assert 'from the fit of the PSFs' in notes(result)
+    assert abs(result.scale - 0.25) < 3 * result.scale_error < 0.003
 
 
 def test_an_even_scale_and_sky_are_single_numbers_with_a_true_error():
