@@ -8,6 +8,8 @@ from dkomatch.core.stamps import offsets
 from dkomatch.core.types import FloatArray
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+#: The σ of a normal distribution over its median absolute deviation.
+SIGMA_PER_MAD = 1.4826
 
 # A narrower weight would see little but one pixel, and collapse onto it.
 _LEAST_WEIGHT_VARIANCE = 1.0
@@ -17,7 +19,6 @@ _LEAST_VARIANCE = 1 / 12
 _RELAXATION = 1.6
 _MOMENT_ROUNDS = 30
 _MOMENT_PRECISION = 1e-4
-_SIGMA_PER_MAD = 1.4826
 _RIM_DEPTH, _LEAST_SIDE_WITH_OUTSKIRTS = 2, 9
 # In units of the noise: the level below which a PSF is faint, and the largest plain difference.
 _FAINT, _NOISE_CLIP = 1.25, 4
@@ -93,7 +94,7 @@ def border_noise(psf: FloatArray) -> float:
     differences = np.diff(np.diff(psf, axis=0), axis=1) / 2
     is_used = np.ones(differences.shape, dtype=bool)
     is_used[_RIM_DEPTH:-_RIM_DEPTH, _RIM_DEPTH:-_RIM_DEPTH] = False
-    rough = _SIGMA_PER_MAD * np.median(np.abs(differences[is_used]))
+    rough = SIGMA_PER_MAD * np.median(np.abs(differences[is_used]))
     # The rim has few pixels, so add all where the PSF is too faint to have any structure.
     level = (psf[1:, 1:] + psf[:-1, :-1] + psf[1:, :-1] + psf[:-1, 1:]) / 4
     is_used |= np.abs(level) < _FAINT * rough

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
@@ -25,8 +26,6 @@ Indices: TypeAlias = NDArray[np.intp]
 SMOOTHING = 1.0
 #: The signal-to-noise ratio of the smoothed peak from which a shape is known to about 5%.
 BRIGHT_SNR = 10.0
-#: The σ of a normal distribution over its median absolute deviation.
-SIGMA_PER_MAD = 1.4826
 
 SOURCE = np.dtype(
     [
@@ -39,6 +38,7 @@ SOURCE = np.dtype(
         ('sky', float),
         ('peak', float),  # the highest pixel, sky included
         ('flatness', float),  # the fraction of the pixels above half the peak that are within 5%
+        ('steepness', float),  # its area at 2/3 of the height over that at 1/3; 0.37 if Gaussian
         ('ties', int),  # the number of pixels that equal the peak
         ('holed', bool),  # it has bad pixels
         ('spike', bool),  # sharper than optics can make it; then only roughly measured
@@ -309,7 +309,10 @@ def _outline(
         done = is_top & ~is_cut
         these, inside, rows = rows[done], inside[done], rows[is_top & is_cut]
 
-        _, center, covariance = _moments(np.where(inside, light[done], 0), axis)
+        light = np.where(inside, light[done], 0)
+        upper = light > light[:, half, half, np.newaxis, np.newaxis] / 2
+        sources['steepness'][these] = upper.sum(axis=(1, 2)) / inside.sum(axis=(1, 2)).clip(1)
+        _, center, covariance = _moments(light, axis)
         sources['position'][these] = peaks[these] + center
         # The top two thirds of a Gaussian have 1 / 3.2 of its variance.
         sources['covariance'][these] = 3.2 * covariance + 0.1 * np.eye(2)

@@ -26,6 +26,8 @@ FEW_STARS = 5
 _MATCH_RADIUS = 3.0
 # Detectors bend, and flat fields move the level, before a pixel is full.
 _LINEAR_FRACTION = 0.9
+# A Gaussian has a ``steepness`` of 0.37, and a nebula less. A trail has 0.5, and a ring 0.6.
+_STEEP = 0.45
 # The least and the most by which the `shape_vectors` of stars scatter, beyond their noise.
 _SHAPE_SCATTER = (0.012, 0.035)
 
@@ -106,8 +108,9 @@ def saturation_level(image: Image, sources: Sources | None = None) -> float:
     # Equal stars without noise tie too, in up to four pixels each, but leave no fainter ones.
     if ties.sum() >= 3 * np.median(below['ties']) if len(below) else ties.max() > 4:
         return min(image.saturation, peak)
-    # A Gaussian has a flatness of 0.07. Trails and rings have more, but at any brightness.
-    if len(below) and top['flatness'].max() > max(0.14, 2 * below['flatness'][:3].max()):
+    # A Gaussian has a flatness of 0.07. That of trails and rings is higher, and tells nothing.
+    is_peaked = len(below) and np.median(below['steepness']) < _STEEP
+    if is_peaked and top['flatness'].max() > max(0.14, 2 * below['flatness'][:3].max()):
         return min(image.saturation, linear)
     return image.saturation
 
@@ -213,9 +216,9 @@ def _classify(
     if np.count_nonzero(good := reasons == '') > 2:
         start = moved <= np.median(moved[good])
         reject('moved', ~_grow(sources, moves, good, start, shape).stellar)
-    # A source that is over 20 px wide is a nebula, unless others are just like it.
+    # A source that is over 20 px wide is a nebula, unless it has twins or a defocused star's edge.
     widths = FWHM_PER_SIGMA * np.linalg.det(covariances) ** 0.25
-    reject('extended', widths.min() > 20 and np.count_nonzero(stellar) < 3)
+    reject('extended', (sources['steepness'] < _STEEP) & (widths.min() > 20 and stellar.sum() < 3))
     # Of a nebula's many knots a few stand out by chance, so one of a few stars must stand out more.
     confusion = sources['confusion'][:, reasons == ''].max(axis=0)
     is_nebulous = widths.min() > 10 or np.count_nonzero(reasons == 'confused') >= FEW_STARS

@@ -3,16 +3,17 @@
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from dkomatch.core.moments import FWHM_PER_SIGMA
+from dkomatch.core.moments import FWHM_PER_SIGMA, SIGMA_PER_MAD
 from dkomatch.core.stamps import middle, odd_above
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
 from dkomatch.psf.epsf.moffat import Moffat, fit_moffat
 from dkomatch.sources import detection
-from dkomatch.sources.detection import SIGMA_PER_MAD, Sources, row_medians, squared_radius
+from dkomatch.sources.detection import Indices, Sources, row_medians, squared_radius
 from dkomatch.sources.selection import field_trend, typical_covariance
 
 #: The radius of a star's core, in σ.
@@ -60,7 +61,11 @@ class Cutouts:
         self.data = np.nan_to_num(raw).astype(np.float32)
         #: False on bad pixels, and on those that belong to something else.
         self.good = self.valid.copy()
+        #: For one or two stars, a sample of the noise and the foreign light in one of them.
+        self.disagreement = np.zeros_like(self.radius)
         self.profile = Moffat.like_gaussian(self.covariance)
+        self._boost = 1.0
+        self._slope: Any = 0.0
         self.model = self._draw(self.offsets)
         # Where most pixels hold no photon, their median deviation is 0. Half the noise of the
         # detection, which is 0.27 of a pixel's, is then the least.
@@ -96,6 +101,7 @@ class Cutouts:
             self._level_sky()
         for step in range(rounds):
             if step < 2 and self._fit_profile() and step == 0:
+                self.model = self._draw(self.offsets)
                 self._subtract_neighbors(catalog)
                 self._level_sky()
             leverage = self._fit_model(robust=step == 0)
@@ -108,7 +114,7 @@ class Cutouts:
 
     def registered(self, positions: FloatArray) -> FloatArray:
         """Return the stars on pixels centered at ``positions``, with the model in their gaps."""
-        rest = np.where(self.good, self.data, self.model) - self._draw(self.offsets)
+        rest = np.where(self.good & (not self._is_few), self.data, self.model) - self._draw(self.offsets)
         return shift(rest, self.centers - positions) + self._draw(self.positions - positions)
 
     def _draw(self, offsets: FloatArray) -> FloatArray:
@@ -126,22 +132,25 @@ class Cutouts:
         sample = np.where(self.good[:, ::2, ::2] & ~self.core[::2, ::2], means[:, ::2, ::2], np.nan)
         sample = sample.reshape(len(residual), -1)
         deviation = row_medians(np.abs(sample - row_medians(sample)[:, np.newaxis]))
+        deviation *= self._boost
         return np.fmax(SIGMA_PER_MAD * deviation, self._least_noise / box)
 
     def _level_sky(self) -> None:
         """Subtract a plane that is fitted outside the core, and measure the noise about it."""
         residual = self.data - self.model
-        self.noise = self._spread(residual)
-        x, y = np.array(np.meshgrid(self.axis, self.axis)).reshape(2, -1) / self.axis[-1]
-        # The curvature of the sky averages out among many stars, but not under one.
-        planes = np.array([x**0, x, y, x * x, x * y, y * y][: 6 if self._is_few else 3])
-        # Huber weights, and little weight where an error of the model would pass for sky.
-        noise = _per_star(self.noise).astype(np.float32)
+        # Huber weights, and little weight where a 10% error of the model would pass for sky.
+        noise = _per_star(self._spread(residual)).astype(np.float32)
         weights = (self.good & ~self.core) * noise / np.maximum(abs(residual), 3 * noise)
         weights /= 1 + np.square(0.1 * self.model / np.maximum(noise, 1e-3 * self.model.max()))
-        weighted = weights.reshape(len(weights), 1, -1) * planes
-        sky = np.linalg.pinv(weighted @ planes.T) @ (weighted @ residual.reshape(len(noise), -1, 1))
-        self.data -= (sky[..., 0] @ planes).reshape(residual.shape)
+        x, y = np.array(np.meshgrid(self.axis, self.axis)) / self.axis[-1]
+        terms = np.array([x**0, x, y, x * x, x * y, y * y])
+        if self._is_few:
+            # The curvature of the sky averages out among many stars, but not under one. A galaxy
+            # also has a slope, so a curvature that exceeds the slope is the star's halo.
+            sky = _fit_terms(terms, residual, weights)
+            self._slope = np.maximum(self._slope, np.linalg.norm(sky[:, 1:3], axis=1, keepdims=True))
+            self.data -= np.tensordot(sky[:, 3:].clip(-self._slope, self._slope), terms[3:], 1)
+        self.data -= np.tensordot(_fit_terms(terms[:3], self.data - self.model, weights), terms[:3], 1)
         residual = self.data - self.model
         # Boxes of 3 x 3 pixels also show correlated noise and unresolved stars.
         self.noise = self._spread(residual)
@@ -189,10 +198,9 @@ class Cutouts:
         weights /= weights.sum()
         common, leverage = np.tensordot(weights.astype(np.float32), rest, 1), weights
         if self._is_few:
-            # A companion lies on one side of one star: keep what two stars, or two sides, show.
-            pair = rest[kept] if kept.sum() == 2 else [common, common[::-1, ::-1]]
-            common = np.median([*pair, 0 * common], axis=0)
-            common *= self.radius < 1.5 * CORE_RADIUS
+            self._boost = np.sqrt(2)
+            profile = self._draw(np.zeros((1, 2)))[0]
+            common, self.disagreement = _own_light(rest[kept], profile, self.wide_noise[kept].min())
         elif robust:
             common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
         fitted = np.repeat(common[np.newaxis], len(rest), axis=0)
@@ -262,6 +270,57 @@ class Cutouts:
 def _per_star(values: FloatArray) -> FloatArray:
     """Broadcast one value per star over its stamp."""
     return values[..., np.newaxis, np.newaxis]
+
+
+def _fit_terms(terms: FloatArray, stamps: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return, for each stamp, the weighted least-squares coefficients of some stamps ``terms``."""
+    terms = terms.reshape(len(terms), -1)
+    weighted = weights.reshape(len(stamps), 1, -1) * terms
+    return (np.linalg.pinv(weighted @ terms.T) @ (weighted @ stamps.reshape(len(stamps), -1, 1)))[..., 0]
+
+
+def _own_light(rest: FloatArray, profile: FloatArray, noise: float) -> tuple[FloatArray, FloatArray]:
+    """
+    Return what is their own of the ``rest`` that one or two stars leave of their ``profile``.
+
+    A companion or a galaxy lies on one side of one star, so a star is compared with the other, or
+    with its mirror image. Also return their difference, as a sample of the error of one star.
+    """
+    first, other = rest[0], rest[1] if len(rest) == 2 else np.flip(rest[0])
+    coarse = _box_mean(first - other, 3)
+    fine = first - other - coarse
+    # The variance of a pixel, photons included, is 9 times that of `coarse`: the test is at 3 σ.
+    variance = (2.5 * ndimage.median_filter(fine**2, 5)).clip(2 * noise**2)
+    differ = ndimage.maximum_filter(coarse**2 > variance, 3)
+    common = np.where(differ, np.median([first, other, 0 * other], axis=0), (first + other) / 2)
+    if len(rest) == 1:
+        tail = differ & _is_coma(first - common, profile + common)
+        common = np.where(tail | (np.flip(tail) & (first < common)), first, common)
+        coarse *= ~(tail | np.flip(tail))
+    return common, (fine + coarse) / np.sqrt(2)
+
+
+def _is_coma(lopsided: FloatArray, symmetric: FloatArray) -> BoolArray:
+    """Flag the lobes of a star's lopsided light that cannot be a companion."""
+    lopsided, symmetric = _box_mean(lopsided, 3), _box_mean(symmetric, 3)
+    size, level = np.abs(lopsided).ravel(), symmetric.ravel() / symmetric.max()
+    lobes = _summits(np.abs(lopsided))
+    # Within 0.8 FWHM, where a star is above 20% of its peak, nothing is resolved. Further out, down
+    # to 1%, coma is wider than a star, and has no peak of its own.
+    is_wide = np.bincount(lobes, size > size[lobes] / 2, len(size)) > np.sum(level > 0.5)
+    is_flank = (level > 0.01) & (level[_summits(lopsided + symmetric)] > 0.2)
+    return ((level > 0.2) | (is_wide & is_flank))[lobes].reshape(lopsided.shape)
+
+
+def _summits(values: FloatArray) -> Indices:
+    """Return the flat index of the local maximum to which each pixel of a square stamp climbs."""
+    side = len(values)
+    around = sliding_window_view(np.pad(values, 1, constant_values=-np.inf), (3, 3))
+    dy, dx = np.divmod(around.reshape(-1, 9).argmax(axis=1), 3)
+    uphill = np.arange(side**2) + (dy - 1) * side + dx - 1
+    for _ in range(side.bit_length()):  # each round doubles the steps
+        uphill = uphill[uphill]
+    return uphill
 
 
 def _box_mean(stamps: FloatArray, box: int) -> FloatArray:

@@ -8,6 +8,7 @@ something else: their noise is the scatter among the stars, which includes their
 import numpy as np
 from scipy import ndimage, special
 
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.stamps import middle, offsets
 from dkomatch.core.types import FloatArray
 from dkomatch.psf.epsf.cutouts import CORE_RADIUS, MAJORITY, Cutouts
@@ -47,11 +48,15 @@ class Stack:
         self._rings = np.unique(rings, return_inverse=True)[1]
         zones = np.digitize(np.hypot(fit.axis, fit.axis[:, np.newaxis]) / radius, [0.5, 0.7, 1])
         self._annuli = [zones == n for n in (1, 2, 3)]
-        self._squares = self._squared_residuals()
+        self._squares = self._squared_residuals(fit.disagreement)
+        # What lies around one or two stars does not average out, however wide a ring is.
+        coarse = ndimage.gaussian_filter(fit.disagreement, _COARSE)
+        white = self._noise.mean() ** 2 / (4 * np.pi * _COARSE**2)
+        self._structure = max((SIGMA_PER_MAD * np.median(np.abs(coarse))) ** 2 - white, 0)
         #: The typical mismatch of the local PSF with the mean one, or 0 if it is not significant.
         self.variation = self._variation(fit.stars['covariance'][kept], fit.covariance)
-        #: The fraction of the flux that surely lies beyond ``radius``.
-        self.halo = self._halo() if len(self.weights) >= MAJORITY else 0.0
+        #: ``halo`` is the fraction of the flux that surely lies beyond ``radius``.
+        self._wing_level, self.halo = self._far_wings()
 
     def combine(self, weights: FloatArray, smooth: bool) -> tuple[FloatArray, float, float]:
         """
@@ -65,9 +70,9 @@ class Stack:
         variance, coarse_variance, ring_variance = self._variances(weights)
         wide_variance = np.maximum(variance, 4 * np.pi * _COARSE**2 * coarse_variance)
         model, model_variance, pedestal = self._fit_model(mean, weights, wide_variance)
-        # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
-        sky = 0.0 if is_few else self._sky_level(mean, model)
         *annuli, outside = (mean[zone].mean() for zone in self._annuli)
+        # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
+        sky = outside - self._wing_level
         rim = 0.0 if is_few else max(min(sky - pedestal, 2 * (outside - min(annuli))), 0)
         mean -= sky - rim
 
@@ -81,15 +86,17 @@ class Stack:
         keep = _significance(rest - coarse, variance, 2) * np.maximum(core, agreed)
         keep = np.maximum(keep, wings**2 / (wings**2 + 4 * variance))
         keep_coarse = np.maximum(keep, agreed)
-        if smooth or is_few:
+        if smooth:
             keep, keep_coarse = core * keep, core * keep_coarse
         psf = wings + keep * (rest - coarse) + keep_coarse * coarse
         left = keep**2 * variance + (keep_coarse**2 - keep**2) * coarse_variance
         left = left * (self._seen > 0) + (1 - keep_coarse**2) * wing_variance
         if smooth or is_few:
-            # A Moffat profile describes ordinary stars to 8%, and then stands for them.
-            misfit = np.square(psf * model.sum() / psf.sum() - model).sum() - 4 * left.sum()
-            unlike = 1 - 1 / max(misfit / (0.08**2 * np.square(model).sum()), 1) ** 3
+            # A Moffat profile is the smooth model of ordinary stars, which it describes to 8%. It
+            # also stands for one or two stars that it fits within their noise and 1%.
+            misfit = np.square(psf - model * psf.sum() / model.sum()).sum() - 4 * left.sum()
+            allowed = (0.08 if smooth else 0.01) ** 2 * np.square(psf).sum()
+            unlike = 1 - 1 / max(misfit / allowed, 1) ** 3
             psf = model + unlike * (psf - model)
             left = model_variance + unlike**2 * (left - model_variance)
 
@@ -137,30 +144,35 @@ class Stack:
         excess = np.sum(explained - (size - 1) * scatter).clip(0)
         return float(np.sqrt(excess)) if chance.min() < 1e-4 else 0.0
 
-    def _halo(self) -> float:
-        """Extrapolate the fall from the outer annulus to the sky, if it is significant."""
+    def _far_wings(self) -> tuple[float, float]:
+        """Return the wings' level in the sky zone, and the flux that surely lies beyond it."""
         inner, outer, sky = (self.stamps[:, zone].mean(axis=1) for zone in self._annuli)
         fall = self.weights @ (outer - sky)
-        scatter = (outer - sky - fall) ** 2 / (1 - self.weights)
         floor = self._wide_noise**2 * sum(1 / zone.sum() for zone in self._annuli[1:])
-        error = np.sqrt(max(self.weights**2 @ scatter, self.weights**2 @ floor))
-        if fall <= 4 * error:
-            return 0.0
-        # For wings of r⁻⁴ to r⁻⁶, 2.3 times this ratio turns the last fall into the flux beyond.
+        scatter = (outer - sky - fall) ** 2 / (1 - self.weights).clip(0.02)
+        error = np.sqrt(max(self.weights**2 @ scatter, self.weights**2 @ floor, self._structure))
+        if fall <= error:
+            return 0.0, 0.0
+        # For wings of r⁻³ to r⁻⁶, this ratio of two falls is 0.36 to 0.12. The next fall, to the
+        # true sky, continues the series. The flux beyond is 2.3 times it, over the circle's area.
         flatness = fall / max(self.weights @ (inner - outer), fall)
+        level = min(flatness, 0.36) * (fall - error**2 / fall)
         total = self.weights @ self.stamps.sum(axis=(1, 2))
-        return float(2.3 * flatness * (fall - 2 * error) * np.pi * self.sky_radius**2 / total)
+        beyond = 2.3 * flatness * (fall - 2 * error) * np.pi * self.sky_radius**2 / total
+        return float(level), float(beyond) * bool(fall > 4 * error)
 
     def _ring_means(self, stamp: FloatArray) -> FloatArray:
         return np.bincount(self._rings, stamp.ravel()) / np.bincount(self._rings)
 
-    def _squared_residuals(self) -> list[FloatArray]:
+    def _squared_residuals(self, disagreement: FloatArray) -> list[FloatArray]:
         """Return each star's squared residual from the field's trend: plain, coarse, by ring."""
         terms, solver = field_trend(self.positions, self.frame_shape, self.weights)
         stamps = self.stamps.reshape(len(terms), -1)
         visible = (1 - np.sum(terms * solver.T, axis=1, keepdims=True)).clip(0.02)
         residual = (stamps - terms @ (solver @ stamps)) / np.sqrt(visible)
         residual = residual.astype(np.float32).reshape(self.stamps.shape)
+        if len(terms) < MAJORITY:
+            residual[:], visible[:] = disagreement, 1
         blur = ndimage.gaussian_filter1d(np.eye(len(residual[0]), dtype=np.float32), _COARSE, 0)
         rings = np.array([self._ring_means(one) for one in residual])
         # As in a jackknife, what one star alone shows is never significant, however bright it is.
@@ -170,7 +182,7 @@ class Stack:
         """Return the variance of a mean of the stars: of its pixels, smoothed, and by ring."""
         white, wide = weights**2 @ self._noise**2, weights**2 @ self._wide_noise**2
         plain, coarse, rings = (
-            np.tensordot((weights**2).astype(one.dtype), one, 1) * (len(weights) >= MAJORITY)
+            np.tensordot((weights**2).astype(one.dtype), one, 1)
             for one in self._squares
         )
         # A few stars may agree by chance, so the scatter is smoothed, and the sky sets a floor.
@@ -178,6 +190,9 @@ class Stack:
         coarse = np.maximum(coarse, ndimage.gaussian_filter(coarse, 2))
         coarse = np.maximum(coarse, wide / (4 * np.pi * _COARSE**2))
         rings = np.maximum(rings, wide / np.bincount(self._rings))
+        if len(weights) < MAJORITY:
+            rings = np.maximum(rings, self._ring_means(plain) / np.bincount(self._rings))
+        coarse, rings = np.maximum(coarse,self._structure), rings + self._structure
         seen = self._seen.clip(1e-9)
         return [plain / seen, coarse / seen, rings / self._ring_means(seen)]
 
@@ -196,13 +211,6 @@ class Stack:
         error = np.sum(slopes * (covariance @ slopes), axis=0).reshape(mean.shape)
         return model, error, float(sky.mean())
 
-    def _sky_level(self, mean: FloatArray, model: FloatArray) -> float:
-        """Return the level of the sky zone, less as much of the model's wings as the stars show."""
-        inner, outer, sky = self._annuli
-        measured, expected = (one[inner | outer].mean() - one[sky].mean() for one in (mean, model))
-        shown = np.clip(measured / expected, 0, 2) if expected > 0 else 0
-        return float(mean[sky].mean() - shown * model[sky].mean())
-
     def _falling_profile(
         self, mean: FloatArray, model: FloatArray, variance: FloatArray, rim: float
     ) -> tuple[FloatArray, FloatArray]:
@@ -217,7 +225,7 @@ class Stack:
             excess = measured[n] - expected
             excess -= np.clip(excess, 0, rim)
             keep[n] = 1 - 1 / max(excess**2 / (2.5**2 * variance[n]), 1) ** 2
-            highest = profile[n - 1] if radii[n] > CORE_RADIUS else np.inf
+            highest = profile[max(n - 4, 0) : n].max() if radii[n] > CORE_RADIUS else np.inf
             profile[n] = np.clip(expected + keep[n] * excess, 0, highest)
         # Within the core the ratio keeps the model's curvature; beyond, the model may be all but 0.
         ratio = np.interp(self._radius, radii, np.minimum(profile / smooth, 2))
