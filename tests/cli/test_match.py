@@ -44,7 +44,7 @@ def test_match_writes_and_reports_under_awkward_names(capsys):
     assert main(['match', name, 'b.fits', '--output-dir', 'out', '--method', 'convex']) == 0
     printed = capsys.readouterr()
     assert not printed.err
-    for text in (f'{name}: FWHM', 'its stars move by', 'of a star is left', 'met its tolerance'):
+    for text in (f'{name}: FWHM', 'its stars move by', 'The matched stars agree', 'met its tolerance'):
         assert text in printed.out
     images = [fits.getdata(f'out/{stem}_matched.fits') for stem in ('=é $x_$ y', 'b')]
     assert residual(*images) < 0.015
@@ -121,7 +121,7 @@ def test_subtract_points_to_align_and_then_aligns(capsys):
     assert '--align' in capsys.readouterr().err
     assert main([*words, '--align', '--whiten']) == 0
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ('Flux scale: 0.', 'Left of the bright', 'Whitening'))
+    assert all(text in printed for text in ('Flux scale: 0.', 'Residual of bright', 'Whitening'))
     with fits.open('net.fits') as hdus:
         assert hdus[0].header['DKOSCALE'] == pytest.approx(0.5, rel=3e-3)
         assert np.nanstd(hdus[0].data / np.sqrt(hdus['UNCERT'].data)) == pytest.approx(1, abs=0.1)

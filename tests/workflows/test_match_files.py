@@ -171,7 +171,7 @@ def test_axes_of_length_one_are_kept(tmp_path, run, expect):
 
 
 def test_a_cube_beside_an_image_is_refused(tmp_path, run):
-    with pytest.raises(ValueError, match='is a cube.*must be the only input'):
+    with pytest.raises(ValueError, match=r'is a cube.*must be the only input'):
         run(write(tmp_path / 'a.fits', np.stack([IMAGE, IMAGE])))
 
 
