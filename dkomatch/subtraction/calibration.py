@@ -104,7 +104,7 @@ def checked_whitening(
             ImageWarning,
         )
         return plain, 'The difference is not whitened.'
-    factor = white.calibration[0] * _factor(white, tiles, 2, 1)
+    factor = white.calibration[0] * _factor(white, tiles, 4, 1)
     note = f'Whitening leaves a correlation of {left:.2f} between neighboring pixels.'
     return replace(white, calibration=(factor, 1.0)), note
 

@@ -184,16 +184,22 @@ class OptimalFilters:
 
     def _flattening(self, spectra: ComplexArray) -> FloatArray:
         """Return ``power^-½``, smoothed in its logarithm so that it follows no narrow notch."""
-        cepstrum = fft.irfft2(np.log(self._power(spectra).clip(_LEAST_GAIN**4)), self._shape)
-        lags = fft.fftfreq(self._shape[0], 1 / self._shape[0]) / self._reach
-        window = np.exp(-((lags**2 + lags[:, np.newaxis] ** 2) ** 2))
-        return np.exp(-0.5 * fft.rfft2(cepstrum * window).real)
+        logarithm = np.log(self._power(spectra).clip(_LEAST_GAIN**4))
+        return np.exp(-0.5 * self._within(logarithm, self._reach).real)
 
     def _matched(self, spectra: ComplexArray) -> ComplexArray:
         """Take out the kernels' mismatch by the least change, where the PSFs are above noise."""
         first, second = spectra * self._psfs
         step = (first - second) / (np.square(np.abs(self._psfs)).sum(axis=0) + self._floor**2)
-        return spectra - np.array([step, -step]) * self._psfs.conj()
+        change = np.array([step, -step]) * self._psfs.conj()
+        # A change that reaches far would ring around every saturated star and cosmic ray.
+        return spectra - self._within(change, 1.5 * self._reach)
+
+    def _within(self, spectra: Any, radius: float) -> ComplexArray:
+        """Smooth spectra, by tapering their transform to about ``radius`` pixels."""
+        lags = fft.fftfreq(self._shape[0], 1 / self._shape[0]) / radius
+        window = np.exp(-((lags**2 + lags[:, np.newaxis] ** 2) ** 2))
+        return fft.rfft2(fft.irfft2(spectra, self._shape) * window)
 
     def _filter(self, kernels: FloatArray) -> Filter:
         psf = self._stamps(self._spectra(kernels[0]) * self._psfs[0], self._widest)
