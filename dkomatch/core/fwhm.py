@@ -11,7 +11,7 @@ def measure_fwhm(psf: FloatArray, samples: int = 129) -> float:
     Return the diameter of the circle with the area over which a PSF exceeds half its peak.
 
     That is the FWHM of a round profile of any shape, and the geometric mean of the two axes' for
-    an elliptical one. A Gaussian fit, or the noise-equivalent area, gives more for a PSF with wings.
+    an elliptical one. A Gaussian fit gives more for a PSF with wings.
 
     Parameters
     ----------

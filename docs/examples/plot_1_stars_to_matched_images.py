@@ -11,7 +11,7 @@ for each frame, and apply them.
 import matplotlib.pyplot as plt
 from astropy.visualization import simple_norm
 
-from dkomatch import AutoMatcher, build_epsfs, plots
+from dkomatch import AutoMatcher, build_epsfs, plots, refine_psfs
 from dkomatch.datasets import make_moffat_psf, make_star_field
 
 image1, stars = make_star_field(make_moffat_psf(1.6, q=0.5, theta=30), stars=60)
@@ -30,18 +30,25 @@ plots.plot_epsf(image1, epsf1)
 plt.show()
 
 # %%
+# Matching needs the *ratio* of the PSFs, which every bright pixel constrains.
+# `~dkomatch.refine_psfs` fits it there. That gains little on this sparse field, and much on a
+# crowded one.
+
+psf1, psf2 = refine_psfs([image1, image2], [epsf1, epsf2])
+
+# %%
 # Fit the kernels
 # ---------------
 # `~dkomatch.AutoMatcher` picks a method, and its summary says how well that did. Read ``mismatch``
-# (what is left of the difference) together with ``broadening`` (what it cost).
+# (the relative residual of the PSFs) together with ``broadening`` (what it cost).
 
-matcher = AutoMatcher().fit(epsf1, epsf2)
+matcher = AutoMatcher().fit(psf1, psf2, names=['night 1', 'night 2'])
 print(matcher.summary())
 
 # %%
 # The scale of this figure is logarithmic, so that faint structure shows; the white line is at half
-# the peak. The common PSF has a round core. Its faint wings are not round, since it is made as
-# sharp as both frames allow in each direction.
+# the peak. The common PSF is round, since that is no broader here than the four-pointed one which
+# the two trails would give.
 
 matcher.plot()
 plt.show()
@@ -76,4 +83,5 @@ plt.show()
 
 # %%
 # ``matcher.write('kernels.fits')`` saves the fit, and `~dkomatch.read_matcher` brings it back for
-# further frames with these PSFs. See :doc:`/epsf` for how the stars are chosen.
+# further frames with these PSFs. ``dkomatch match`` does all these steps on files, and ends with a
+# :doc:`verdict </verdict>` from the matched stars.

@@ -23,7 +23,7 @@ line, continuum = make_demo_pair()
 
 result = subtract(line, continuum)
 print(f'Scale {result.scale:.4f}, sky {result.sky:.1f} adu')
-print(result.matcher.quality_)
+print(result.check)
 
 # %%
 # With the same scale and sky, but without matching, every star leaves four lobes.

@@ -2,8 +2,8 @@
 Colours in several bands
 ========================
 
-An aperture holds a smaller share of a star where the seeing is worse, which biases every colour.
-With one PSF in all bands the share is the same, and even a small aperture gives true colours.
+An aperture holds a smaller fraction of a star where the seeing is worse, which biases every colour.
+With one PSF in all bands the fraction is the same, and even a small aperture gives true colours.
 """
 
 # sphinx_gallery_thumbnail_number = 2

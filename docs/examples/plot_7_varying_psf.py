@@ -73,4 +73,5 @@ figure.colorbar(shown, ax=axes, label='Weight')
 plt.show()
 
 # %%
-# On the command line this is ``--grid 5 2``. See :doc:`/varying_psfs`.
+# The commands choose a grid by themselves where the stars call for one, or take ``--grid 5 2``. See
+# :doc:`/varying_psfs`.
