@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dkomatch.core.moments import FWHM_PER_SIGMA, adaptive_moments
-from dkomatch.core.stamps import odd_above, offsets
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image
-from dkomatch.psf.epsf.moffat import Moffat
 from dkomatch.refinement.basis import MAX_DEGREE, TERMS, Basis
 from dkomatch.refinement.gauss_newton import PairFit, converge, model_change, step
 from dkomatch.refinement.patches import Patches, read_patches
@@ -22,6 +20,7 @@ from dkomatch.refinement.pixel_fit import (
     constant_field,
     parameter_groups,
 )
+from dkomatch.refinement.rough import fit_moffat_pair
 
 #: Sources whose flux ratios scatter by more than this were seen through different filters.
 COLOR_SCATTER = 0.05
@@ -81,7 +80,7 @@ def fit_pair(
     linear = pixels.linearize(model)
     fit = step(pixels, model, linear, range(1))
     if restarts and model_change(model, fit.model) > 0.1:
-        starts = [_better_start(starts[0], model, fit.model), *starts[1:]]
+        starts = [_better_start(starts[0], model, fit), *starts[1:]]
         again = fit_pair(images, starts, stars, sources, may_vary=may_vary, restarts=restarts - 1)
         return again._replace(is_unchanged=False) if again and again.start == 0 else again
 
@@ -116,15 +115,18 @@ def _prepare(
     return (patches, PixelFit(judges, model), model) if np.isfinite(model.ratio) else None
 
 
-def _better_start(start: Start, old: PairModel, new: PairModel, *, longest: float = 0.3) -> Start:
-    """
-    Return a start that lies part of the way to a correction that is too large to be linear.
-
-    PSFs whose size is wrong were only a guess, and become Moffat profiles of the new size.
-    """
-    new = replace(new, coefficients=new.coefficients * min(longest / model_change(old, new), 1))
+def _better_start(start: Start, old: PairModel, fit: PairFit) -> Start:
+    """Return a start that is nearer to the images than one which needed a large correction."""
     stamps = [psf(*old.center) for psf in start.psfs]
-    side = max(*stamps[0].shape, *stamps[1].shape, odd_above(6 * old.basis.widths[-1]))
+    profiles = fit_moffat_pair(fit.pixels.patches, stamps, old.ratio)
+    before, after = (np.divide(*(adaptive_moments(one).fwhm for one in pair)) for pair in (stamps, profiles))
+    if abs(after / before - 1) > 0.05:
+        return Start([constant_field(profile) for profile in profiles])
+
+    # PSFs of the right size are more than a guess, so they keep their detail, and move in steps.
+    fraction = min(0.3 / model_change(old, fit.model), 1)
+    new = replace(old, coefficients=fraction * fit.model.coefficients)
+    side = max(*stamps[0].shape, *stamps[1].shape, *profiles[0].shape)
 
     def corrected(index: int) -> StampField:
         def at(x: float, y: float) -> FloatArray:
@@ -133,18 +135,7 @@ def _better_start(start: Start, old: PairModel, new: PairModel, *, longest: floa
 
         return at if start.varies else constant_field(at(*old.center))
 
-    psfs = [corrected(0), corrected(1)]
-    before = [adaptive_moments(stamp) for stamp in stamps]
-    after = [adaptive_moments(psf(*old.center)) for psf in psfs]
-    if np.allclose([one.fwhm for one in after], [one.fwhm for one in before], rtol=0.03):
-        return Start(psfs, start.varies)
-    x, y = offsets((odd_above(8 * max(one.fwhm for one in after)),) * 2)
-    # Under an adaptive weight, that profile has 1.38 times the variance of its core.
-    stamps = [
-        Moffat.like_gaussian(covariance / 1.38)(x - center[0], y - center[1])
-        for center, covariance in after
-    ]
-    return Start([constant_field(stamp / stamp.sum()) for stamp in stamps])
+    return Start([corrected(0), corrected(1)], start.varies)
 
 
 def _best_start(
@@ -207,5 +198,8 @@ def _whole_scene(fit: PairFit, patches: Patches, degrees: range) -> PairFit | No
     # Its standard error is twice the root of the χ² between the two predictions.
     change = (by_all - by_stars)[is_star]
     distance = np.einsum('pi,pij,pj', change, scene.free.matrices[is_star, :-1, :-1], change)
-    is_same = excess <= 4 * np.sqrt(abs(distance)) and scene.weights.scatter <= COLOR_SCATTER
-    return scene if is_same else None
+    # A galaxy may have one color throughout, but not that of the stars.
+    color = np.median(fit.tied.terms @ (scene.model.coefficients - fit.model.coefficients)[:, 0])
+    color = abs(color) - 2 * np.sqrt(fit.solution.covariance[0, 0])
+    is_same = max(scene.weights.scatter, color) <= COLOR_SCATTER
+    return scene if is_same and excess <= 4 * np.sqrt(abs(distance)) else None

@@ -230,6 +230,8 @@ def _describe(choice: Choice | None, candidates: Sequence[Candidate]) -> str:
         varying = f', by a polynomial of degree {fit.degree} in position' if fit.degree else ''
         text = f'{judges} chose {label}, refined on the pixels of {used}{varying}.'
         text += f' The standard error of their ratio is {fit.mismatch:.2%}.'
+    if not stars:
+        text += ' No star could check that both images show one scene.'
     if fit.weights.scatter > COLOR_SCATTER:
         text += (
             f' The flux ratios scatter by {fit.weights.scatter:.0%}, as between two filters, so '

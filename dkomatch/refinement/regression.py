@@ -51,7 +51,7 @@ class Equations:
         vectors = np.column_stack([parameters, -np.ones(len(parameters))])
         return (vectors[:, np.newaxis] @ self.matrices @ vectors[..., np.newaxis])[:, 0, 0]
 
-    def solve(self, groups: np.ndarray, *, rounds: int = 8, largest: float = 0.15) -> Solution:
+    def solve(self, groups: np.ndarray, *, rounds: int = 8, largest: float = 0.03) -> Solution:
         """
         Fit the parameters, with a normal prior whose variance the data choose for each group.
 
@@ -71,7 +71,7 @@ class Equations:
         fitted = groups >= 0
         labels = np.unique(groups[fitted], return_inverse=True)[1]
         normal, right = self._total(fitted)
-        update = np.full(labels.max() + 1, 25 / largest**2)
+        update = np.full(labels.max() + 1, largest**-2)
         for _ in range(rounds):
             precision = np.where(labels == 0, 1, update.clip(largest**-2, 1e9)[labels])
             root = _inverse_root(normal, precision)

@@ -23,7 +23,7 @@ from dkomatch.psf.specification import ROUND, STARS, is_keyword
 from dkomatch.refinement.basis import MAX_DEGREE
 from dkomatch.refinement.fields import choose_grid, quadratic_field
 from dkomatch.refinement.photometry import Photometry
-from dkomatch.refinement.refine import Candidate, refine
+from dkomatch.refinement.refine import Candidate, Refinement, refine
 from dkomatch.sources.detection import Sources, common_shape
 from dkomatch.sources.selection import point_sources
 from dkomatch.workflows.recipe import Recipe
@@ -102,48 +102,33 @@ def choose_psfs(
     notes: Sequence[str] = (),
 ) -> ImagePSFs:
     """Do as `estimate_psfs` does, for given PSFs that are on the pixels of ``images`` already."""
-    samples = _instead_of_rough(recipe, given, images, catalogs, stars) if recipe.refine else []
+    notes, samples = list(notes), _instead_of_rough(recipe, given, images, catalogs, stars)
     if samples:
         given = [None] * len(given)
-        notes = [*notes, 'The given PSFs do not fit the stars, so the fit starts from the stars.']
+        notes.append('The given PSFs do not fit the stars, so the fit starts from the stars.')
     wanted = [n for n, psf in enumerate(given) if psf is None]
     samples = samples or _collect(
         recipe, [images[n] for n in wanted], [catalogs[n] for n in wanted], stars
     )
-    shared = samples[0] if len(samples) == 1 and len(wanted) == len(images) else None
-    fixed = [n for n in range(len(images)) if n not in wanted and not recipe.refine]
-    is_refined = recipe.refine is not False and len(images) > max(len(fixed), 1)
-
-    cells = recipe.given_grid
-    if recipe.grid is None:
-        cells = max((one.suggested_grid() or () for one in samples), default=()) or None
-    psfs = _filled(given, [sample.psfs(None if is_refined else cells) for sample in samples])
-    notes, photometry = [*notes, *(psfs[n].summary() for n in wanted)], None
+    shared = samples[0].positions if len(samples) == 1 and len(wanted) == len(images) else None
+    measured = _filled(given, [sample.psfs() for sample in samples])
+    notes += [measured[n].summary() for n in wanted]
     if len(samples) > 1:
         notes.append(
-            'The images share no star, so each has the ePSF of its own stars, and their '
-            'registration rests on the WCS.'
+            'The images share no star, or too few, so each has the ePSF of its own stars, and '
+            'their registration rests on the WCS.'
         )
-    if is_refined:
-        if shared is not None:
-            stars = shared.positions
-        elif stars is None:
-            stars = point_sources(images, catalogs)[0]['position']
-        psfs, photometry, more_notes, skipped = refine(
-            images,
-            catalogs,
-            _candidates(recipe, given, samples),
-            stars,
-            fixed=fixed,
-            may_vary=recipe.grid is not False,
-            size=recipe.stamp_size,
-        )
-        notes += more_notes
-        if recipe.refine and skipped:
-            _warn_of_skipped([images[n].name for n in skipped])
 
-    psfs, grid = _on_grid(recipe, psfs, images)
-    if grid != recipe.given_grid:
+    found = _refine(recipe, given, samples, images, catalogs, stars if shared is None else shared)
+    if found is None:
+        cells = recipe.given_grid
+        if recipe.grid is None:
+            cells = max((one.suggested_grid() or () for one in samples), default=()) or None
+        psfs = _filled(given, [sample.psfs(cells) for sample in samples]) if cells else measured
+        found = Refinement(psfs, None, [], [])
+    psfs, grid = _on_grid(recipe, found.psfs, images)
+    notes += found.notes
+    if grid is not None and recipe.given_grid is None:
         notes.append(
             f'One PSF does not fit the field, so the kernels vary over {grid[0]} x {grid[1]} '
             'nodes. --no-grid (grid=False) forbids that.'
@@ -151,22 +136,69 @@ def choose_psfs(
     for doubt in (doubt for sample in samples for doubt in sample.doubts(recipe.given_grid)):
         if grid is None or doubt.kind != 'variation':
             warn(doubt.message, PSFWarning)
-    return ImagePSFs(psfs, notes, grid, None if shared is None else shared.positions, photometry)
+    return ImagePSFs(psfs, notes, grid, shared, found.photometry)
+
+
+def _refine(
+    recipe: Recipe,
+    given: Sequence[Any],
+    samples: Sequence[StarSample],
+    images: Sequence[Image],
+    catalogs: Sequence[Sources],
+    stars: FloatArray | None,
+) -> Refinement | None:
+    """Fit the PSFs that the recipe lets change to the pixels; None if there are none."""
+    fixed = [n for n, psf in enumerate(given) if psf is not None and not recipe.refine]
+    if recipe.refine is False or len(images) <= max(len(fixed), 1):
+        return None
+    if stars is None:
+        stars = point_sources(images, catalogs)[0]['position']
+    # Without a star, nothing could tell a galaxy's color from a difference of the PSFs.
+    if not len(stars) and not recipe.refine:
+        return None
+    found = refine(
+        images,
+        catalogs,
+        _candidates(recipe, given, samples),
+        stars,
+        fixed=fixed,
+        may_vary=recipe.grid is not False,
+        size=recipe.stamp_size,
+    )
+    if recipe.refine and found.skipped:
+        warn(
+            f'The PSF of {", ".join(images[n].name for n in found.skipped)} was not refined: the '
+            'images share no star, and no other sources with one flux ratio. Check that they show '
+            'one field in one filter, or give the true PSFs (--psf) and leave out --refine.',
+            PSFWarning,
+        )
+    return found
 
 
 def _collect(
     recipe: Recipe, images: Sequence[Image], catalogs: Sequence[Sources], stars: FloatArray | None
 ) -> list[StarSample]:
-    """Return the stars that the images share, or else those of each."""
+    """Return the stars that the images share, or those of each if they share next to none."""
     collect = partial(
         collect_stars, size=recipe.stamp_size, stars=stars, grid=recipe.given_grid or (1, 1)
     )
-    try:
+    if len(images) < 2:
         return [collect(images, catalogs)] if images else []
+    try:
+        shared = [collect(images, catalogs)]
     except NoStarError:
-        if len(images) == 1:
+        shared = []
+    # One or two common stars may be a coincidence.
+    if shared and (len(shared[0]) > 2 or stars is not None):
+        return shared
+    try:
+        own = [collect([image], [one]) for image, one in zip(images, catalogs, strict=True)]
+    except NoStarError:
+        if not shared:
             raise
-    return [collect([image], [one]) for image, one in zip(images, catalogs, strict=True)]
+        return shared
+    is_better = not any(doubt.kind == 'stars' for sample in own for doubt in sample.doubts())
+    return own if is_better or not shared else shared
 
 
 def _instead_of_rough(
@@ -178,11 +210,12 @@ def _instead_of_rough(
     tolerance: float = 0.1,
 ) -> list[StarSample]:
     """
-    Return trustworthy stars whose noise-equivalent area is not that of the given PSFs, if any.
+    Return the stars, if they can be trusted and show that PSFs given for refinement are rough.
 
-    The pixels tell only the ratio of PSFs. Fluxes also depend on what they have in common.
+    The pixels tell only the ratio of PSFs, while fluxes also depend on what they have in common.
+    ``tolerance`` is the relative error in the noise-equivalent area that passes.
     """
-    if not any(isinstance(psf, PSF) for psf in given) or len(images) < 2:
+    if not (recipe.refine and len(images) > 1 and any(isinstance(psf, PSF) for psf in given)):
         return []
     try:
         sample = collect_stars(images, catalogs, size=recipe.stamp_size, stars=stars)
@@ -228,22 +261,15 @@ def _candidates(
     ]
 
 
-def _on_grid(recipe: Recipe, psfs: Sequence[Any], images: Sequence[Image]) -> tuple[list[Any], Any]:
+def _on_grid(
+    recipe: Recipe, psfs: Sequence[Any], images: Sequence[Image]
+) -> tuple[list[Any], tuple[int, int] | None]:
     """Return fields and the grid that was given or that they need, or single PSFs and None."""
     fields = [as_field(psf, one.name, one.shape) for psf, one in zip(psfs, images, strict=True)]
     grid = recipe.given_grid
     if grid is None and any(isinstance(psf, PSFField) for psf in psfs):
         grid = choose_grid(fields, common_shape(images), has_target=recipe.target is not None)
     return ([central_psf(field) for field in fields] if grid is None else fields), grid
-
-
-def _warn_of_skipped(names: Sequence[str]) -> None:
-    warn(
-        f'The PSF of {", ".join(names)} was not refined: the images share no star, and no other '
-        'sources with one flux ratio. Check that they show one field in one filter, or give the '
-        'true PSFs (--psf) and leave out --refine (refine=True in Python).',
-        PSFWarning,
-    )
 
 
 def _describe_given(psf: PSF | PSFField, placed: Any, image: Image) -> str:
