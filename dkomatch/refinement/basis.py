@@ -61,7 +61,7 @@ class Basis(NamedTuple):
     @property
     def is_gaussian(self) -> BoolArray:
         """Which functions are plain Gaussians, of unit sum. The others sum to zero."""
-        return ~self.labels[:, 1:].any(axis=1)
+        return np.equal(self.labels[:, 1] + self.labels[:, 2], 0)
 
     def profiles(self, side: int) -> list[FloatArray]:
         """Return the ``h_i`` of each width as rows, with their origin at index 0."""
@@ -83,7 +83,7 @@ class Basis(NamedTuple):
         )
 
     def convolve(self, patches: FloatArray, middle: slice, out: FloatArray) -> None:
-        """Write the middle of each patch, convolved with each function, to ``out[patch, function]``."""
+        """Write the middle of each convolved patch to ``out[patch, function]``."""
         side = patches.shape[-1]
         lags = np.arange(side)[middle, np.newaxis] - np.arange(side)
         done = 0

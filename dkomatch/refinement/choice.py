@@ -119,7 +119,8 @@ def _better_start(start: Start, old: PairModel, fit: PairFit) -> Start:
     """Return a start that is nearer to the images than one which needed a large correction."""
     stamps = [psf(*old.center) for psf in start.psfs]
     profiles = fit_moffat_pair(fit.pixels.patches, stamps, old.ratio)
-    before, after = (np.divide(*(adaptive_moments(one).fwhm for one in pair)) for pair in (stamps, profiles))
+    widths = np.array([adaptive_moments(one).fwhm for one in (*stamps, *profiles)])
+    before, after = widths[::2] / widths[1::2]
     if abs(after / before - 1) > 0.05:
         return Start([constant_field(profile) for profile in profiles])
 

@@ -102,7 +102,7 @@ def choose_grid(
 
 
 def _nodes_needed(values: np.ndarray, tolerance: float) -> int:
-    """Return the nodes at which to interpolate stamps that are given in even steps across a frame."""
+    """Return the number of nodes for stamps that are given in even steps across a frame."""
     slope2, curvature2 = (
         np.mean(np.linalg.norm(np.diff(values, n, axis=0), axis=(1, 2)) ** 2)
         * (len(values) - 1) ** (2 * n)

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
+from dkomatch.refinement.basis import position_terms
 from dkomatch.sources.detection import SIGMA_PER_MAD
 
 
@@ -45,6 +46,11 @@ class Patches:
         """The rows, or the columns, that are fitted."""
         half = self.used.shape[-1] // 2
         return slice(self.side // 2 - half, self.side // 2 + half + 1)
+
+    @property
+    def terms(self) -> FloatArray:
+        """The `position_terms` at each patch."""
+        return position_terms(self.positions[:, 0], self.positions[:, 1], self.frame_shape)
 
     def select(self, chosen: BoolArray) -> 'Patches':
         """Return some of the patches."""
@@ -109,11 +115,11 @@ def _choose_positions(
 ) -> tuple[FloatArray, np.ndarray]:
     """Return positions that lie outside each other's patches, and their rows in ``stars``."""
     candidates = np.concatenate([stars, sources]).reshape(-1, 2)
-    is_free = ((candidates >= 0) & (candidates <= np.subtract(shape[::-1], 1))).all(axis=1)
+    is_free = np.minimum(candidates, np.subtract(shape[::-1], 1) - candidates).min(axis=1) >= 0
     chosen: list[int] = []
     # Other sources get a third of the patches, and the stars then get what those leave.
-    for rows, most in ((len(stars), 2 * count // 3), (len(candidates), count)):
-        order = np.r_[len(stars) : rows, : len(stars)]
+    for end, most in ((len(stars), 2 * count // 3), (len(candidates), count)):
+        order = np.r_[len(stars) : end, : len(stars)]
         while len(chosen) < most and is_free[order].any():
             chosen.append(order[is_free[order].argmax()])
             is_free &= np.abs(candidates - candidates[chosen[-1]]).max(axis=1) > 1.25 * half

@@ -49,7 +49,7 @@ class Photometry:
         covariance = selection @ solution.covariance @ selection.T
         coefficients = model.coefficients[:, 0].copy()
 
-        terms = position_terms(*patches.positions.T, patches.frame_shape)
+        terms = patches.terms
         center = model.center
         at_center = typical = position_terms(*center, patches.frame_shape)
         first, second = model.stamps(*center, side).sum(axis=(1, 2)) * patches.noise

@@ -214,7 +214,7 @@ class PixelFit:
     def linearize(self, model: PairModel) -> Linearization:
         """Return the difference under a model, and how it changes with the parameters."""
         patches, (x, y) = self.patches, self._images
-        terms = position_terms(*patches.positions.T, patches.frame_shape)
+        terms = patches.terms
         parameters = terms @ model.coefficients
         # A model that does not vary has one set of filters.
         rows = parameters if model.coefficients[1:].any() else parameters[:1]
@@ -248,17 +248,18 @@ class PixelFit:
         columns[:, gaussians] -= self._middle(coadd * of_flux)[:, np.newaxis]
         columns[:, -1] = difference
 
-        squares = (fft.rfft2(fft.irfft2(one, self._shape) ** 2) for one in filters)
-        variance = self._middle(sum(s * v for s, v in zip(squares, self._variances, strict=True)))
+        first, second = (fft.rfft2(fft.irfft2(one, self._shape) ** 2) for one in filters)
+        variance = self._middle(first * self._variances[0] + second * self._variances[1])
         variance = variance.clip(min=0.01 * self.bandwidth)
-
-        (a, b, power), (x, y) = (
-            [one[:, 0, 0].real for one in (a, b, power)],
-            patches.levels / patches.noise[:, np.newaxis],
-        )
-        levels = levels / self._taper[:, 0, 0]
-        levels += np.array([b * x - a * y, (a * x + b * y) * a * b / power]) / np.sqrt(power)
+        levels = levels / self._taper[:, 0, 0] + self._removed_levels(a, b)
         return Linearization(columns, variance, light, levels, parameters, terms)
+
+    def _removed_levels(self, first: ComplexArray, second: ComplexArray) -> FloatArray:
+        """Return what the medians of the patches would have added to `Linearization.levels`."""
+        a, b = first[:, 0, 0].real, second[:, 0, 0].real
+        x, y = self.patches.levels / self.patches.noise[:, np.newaxis]
+        norm = np.hypot(a, b)
+        return np.array([b * x - a * y, (a * x + b * y) * a * b / norm**2]) / norm
 
     def _wiener_taper(self, model: PairModel, floor: float) -> FloatArray:
         """

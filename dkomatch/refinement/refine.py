@@ -131,7 +131,7 @@ def refine(
 
 
 def _deepest(catalogs: Sequence[Sources], among: Collection[int], stars: FloatArray) -> int:
-    """Return the image with the highest signal-to-noise ratio on the stars, or else on all sources."""
+    """Return the image with the highest signal-to-noise ratio on the stars, or on all sources."""
 
     def depth(index: int) -> float:
         sources = catalogs[index][~catalogs[index]['spike']]
@@ -209,8 +209,8 @@ def _noise(
     noise = min(fit.mismatch, 0.004) * norms / np.sqrt(2)
     if start.is_smooth:
         return noise
-    psfs = [start.psfs[n] for n in pair]
-    psfs = [one if isinstance(one, PSF) else one.at(*center) for one in psfs]
+    given = (start.psfs[n] for n in pair)
+    psfs = [one if isinstance(one, PSF) else one.at(*center) for one in given]
     return np.hypot(noise, [one.noise or 0 for one in psfs])
 
 
@@ -220,7 +220,7 @@ def _describe(choice: Choice | None, candidates: Sequence[Candidate]) -> str:
         return f'they show too little of one scene to refine {candidates[-1].label}.'
     fit = choice.fit
     label, is_star = candidates[choice.start].label, fit.pixels.patches.star >= 0
-    stars, others = np.count_nonzero(is_star), np.count_nonzero(~is_star)
+    stars, others = int(is_star.sum()), int((~is_star).sum())
     judges = ('reserved sources', 'the star', 'the stars', 'reserved stars')[min(stars, 3)]
     if choice.is_unchanged:
         text = f'{judges} chose {label}, without refinement.'

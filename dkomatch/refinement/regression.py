@@ -119,7 +119,7 @@ class Equations:
     def _total(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Return the normal matrix and the right-hand side for some of the coefficients."""
         parts = [one._folds(fitted) for one in (self, self.shared) if one is not None]
-        normal, right = (sum(one.sum(axis=0) for one in part) for part in zip(*parts, strict=True))
+        normal, right = (np.concatenate(part).sum(axis=0) for part in zip(*parts, strict=True))
         return normal, right
 
     def _folds(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:

@@ -62,6 +62,8 @@ def fit_moffat_pair(patches: Patches, psfs: Sequence[FloatArray], ratio: float) 
         return float(np.log(np.sum(signal * left / (np.abs(a) ** 2 + np.abs(b) ** 2)) + 1e-30))
 
     bounds = [(-limit, limit) for limit in (2, 3, 3, 2, 2, 2)]
-    best = minimize(cost, np.zeros(len(bounds)), bounds=bounds, options={'eps': 1e-3, 'maxiter': 40})
+    best = minimize(
+        cost, np.zeros(len(bounds)), bounds=bounds, options={'eps': 1e-3, 'maxiter': 40}
+    )
     widest = max(adaptive_moments(stamp).fwhm for stamp in draw(best.x, patches.side | 1))
     return draw(best.x, odd_above(8 * widest))

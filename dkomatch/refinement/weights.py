@@ -103,9 +103,9 @@ def _flux_prior(matrices: FloatArray) -> tuple[FloatArray, float]:
     best = errors[:, 0] <= max(0.02**2, np.sort(errors[:, 0])[:8].max())
     trials = np.geomspace(1e-3, 1, 40)[:, np.newaxis]
     spread = np.median(np.abs(changes[best, 0]) / np.sqrt(2 * errors[best, 0] + trials**2), axis=1)
-    scatter = float(trials[min(np.count_nonzero(SIGMA_PER_MAD * spread > 1), len(trials) - 1), 0])
+    scatter = float(trials[np.count_nonzero(SIGMA_PER_MAD * spread[:-1] > 1), 0])
     is_variable = changes**2 > 9 * (errors + scatter**2)
-    # The flux ratio is that of those sources, and not that of a host's knots or of faint neighbours.
+    # Those sources set the flux ratio, and not a host's knots or faint neighbors.
     variance = np.where(np.arange(changes.shape[1]) == 0, 1, 25) * scatter**2
     return np.where(is_variable, 1.0, 0.0) + variance, scatter
 
@@ -119,6 +119,6 @@ def _excess_variance(chi2: FloatArray, signal: FloatArray, used: BoolArray) -> F
     level = np.log2(signal.clip(min=2))
     bins, values = level[used].astype(int), chi2[used]
     present = np.unique(bins)
-    factors = [SIGMA_PER_MAD**2 * np.median(values[bins == n]) for n in present]
-    factors = np.maximum.accumulate(np.maximum(factors, 0.01))
+    medians = np.array([np.median(values[bins == n]) for n in present])
+    factors = np.maximum.accumulate((SIGMA_PER_MAD**2 * medians).clip(min=0.01))
     return np.exp(np.interp(level, present + 0.5, np.log(factors))).astype(np.float32)

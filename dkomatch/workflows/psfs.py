@@ -153,8 +153,8 @@ def _refine(
         return None
     if stars is None:
         stars = point_sources(images, catalogs)[0]['position']
-    # Without a star, nothing could tell a galaxy's color from a difference of the PSFs.
-    if not len(stars) and not recipe.refine:
+    # Without common stars, nothing could tell a galaxy's color from a difference of the PSFs.
+    if (not len(stars) or len(samples) > 1) and not recipe.refine:
         return None
     found = refine(
         images,
@@ -210,7 +210,7 @@ def _instead_of_rough(
     tolerance: float = 0.1,
 ) -> list[StarSample]:
     """
-    Return the stars, if they can be trusted and show that PSFs given for refinement are rough.
+    Return the stars, if they can be trusted and show that the PSFs to refine are rough.
 
     The pixels tell only the ratio of PSFs, while fluxes also depend on what they have in common.
     ``tolerance`` is the relative error in the noise-equivalent area that passes.

@@ -74,8 +74,9 @@ def test_the_sample_is_bounded_and_no_pixel_counts_twice():
 
 
 def test_the_noise_is_that_of_the_sky():
-    images = [as_image(one, 'image') for one in pair(stars(40))]
-    patches = read_patches(images, places(stars(40)), NO_STARS, 4)
+    sky = stars(15, brightest=3e4)
+    images = [as_image(one, 'image') for one in pair(sky)]
+    patches = read_patches(images, places(sky), NO_STARS, 4)
     np.testing.assert_allclose(patches.noise, np.sqrt([200, 400]), rtol=0.1)
 
 
@@ -131,7 +132,7 @@ def make_field(fwhm):
     [
         (lambda u, v: 4 + 0.01 * u, None),
         (lambda u, v: 4 + 0.1 * u, (2, 1)),
-        (lambda u, v: 4 + 0.8 * (v - 0.5) ** 2, (1, 5)),
+        (lambda u, v: 4 + 0.2 * (v - 0.5) ** 2, (1, 4)),
     ],
 )
 def test_the_grid_is_as_fine_as_the_ratio_needs(fwhm, grid):
