@@ -114,7 +114,9 @@ class Cutouts:
 
     def registered(self, positions: FloatArray) -> FloatArray:
         """Return the stars on pixels centered at ``positions``, with the model in their gaps."""
-        rest = np.where(self.good & (not self._is_few), self.data, self.model) - self._draw(self.offsets)
+        rest = np.where(self.good & (not self._is_few), self.data, self.model) - self._draw(
+            self.offsets
+        )
         return shift(rest, self.centers - positions) + self._draw(self.positions - positions)
 
     def _draw(self, offsets: FloatArray) -> FloatArray:
@@ -148,9 +150,13 @@ class Cutouts:
             # The curvature of the sky averages out among many stars, but not under one. A galaxy
             # also has a slope, so a curvature that exceeds the slope is the star's halo.
             sky = _fit_terms(terms, residual, weights)
-            self._slope = np.maximum(self._slope, np.linalg.norm(sky[:, 1:3], axis=1, keepdims=True))
+            self._slope = np.maximum(
+                self._slope, np.linalg.norm(sky[:, 1:3], axis=1, keepdims=True)
+            )
             self.data -= np.tensordot(sky[:, 3:].clip(-self._slope, self._slope), terms[3:], 1)
-        self.data -= np.tensordot(_fit_terms(terms[:3], self.data - self.model, weights), terms[:3], 1)
+        self.data -= np.tensordot(
+            _fit_terms(terms[:3], self.data - self.model, weights), terms[:3], 1
+        )
         residual = self.data - self.model
         # Boxes of 3 x 3 pixels also show correlated noise and unresolved stars.
         self.noise = self._spread(residual)
@@ -276,10 +282,14 @@ def _fit_terms(terms: FloatArray, stamps: FloatArray, weights: FloatArray) -> Fl
     """Return, for each stamp, the weighted least-squares coefficients of some stamps ``terms``."""
     terms = terms.reshape(len(terms), -1)
     weighted = weights.reshape(len(stamps), 1, -1) * terms
-    return (np.linalg.pinv(weighted @ terms.T) @ (weighted @ stamps.reshape(len(stamps), -1, 1)))[..., 0]
+    return (np.linalg.pinv(weighted @ terms.T) @ (weighted @ stamps.reshape(len(stamps), -1, 1)))[
+        ..., 0
+    ]
 
 
-def _own_light(rest: FloatArray, profile: FloatArray, noise: float) -> tuple[FloatArray, FloatArray]:
+def _own_light(
+    rest: FloatArray, profile: FloatArray, noise: float
+) -> tuple[FloatArray, FloatArray]:
     """
     Return what is their own of the ``rest`` that one or two stars leave of their ``profile``.
 

@@ -40,6 +40,7 @@ class Stack:
         self._noise, self._wide_noise = fit.noise[kept], fit.wide_noise[kept]
         # The model in a star's gaps is no measurement.
         self._seen = np.tensordot(self.weights, fit.good[kept], 1)
+        self._unseen = np.tensordot(self.weights**2, ~fit.good[kept], 1)
 
         center = self.weights[np.newaxis] @ self._offsets
         self._radius = np.sqrt(squared_radius(fit.covariance, center, fit.axis)[0], dtype=float)
@@ -55,8 +56,8 @@ class Stack:
         self._structure = max((SIGMA_PER_MAD * np.median(np.abs(coarse))) ** 2 - white, 0)
         #: The typical mismatch of the local PSF with the mean one, or 0 if it is not significant.
         self.variation = self._variation(fit.stars['covariance'][kept], fit.covariance)
-        #: ``halo`` is the fraction of the flux that surely lies beyond ``radius``.
-        self._wing_level, self.halo = self._far_wings()
+        #: The fraction of the flux that surely lies beyond ``radius``.
+        self.halo = self._far_wings(self.weights)[1]
 
     def combine(self, weights: FloatArray, smooth: bool) -> tuple[FloatArray, float, float]:
         """
@@ -72,7 +73,7 @@ class Stack:
         model, model_variance, pedestal = self._fit_model(mean, weights, wide_variance)
         *annuli, outside = (mean[zone].mean() for zone in self._annuli)
         # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
-        sky = outside - self._wing_level
+        sky = outside - self._far_wings(weights)[0]
         rim = 0.0 if is_few else max(min(sky - pedestal, 2 * (outside - min(annuli))), 0)
         mean -= sky - rim
 
@@ -82,7 +83,8 @@ class Stack:
         # Spikes and ghosts add light; only the core may lie below the profile.
         core = (1 + CORE_RADIUS - self._radius).clip(0, 1)
         structure = core * coarse + (1 - core) * (coarse - rim).clip(0)
-        agreed = _significance(structure, coarse_variance, 3)
+        # A gap holds the model, so it would agree with anything: it counts as a star that does not.
+        agreed = _significance(structure, coarse_variance + self._unseen * structure**2, 3)
         keep = _significance(rest - coarse, variance, 2) * np.maximum(core, agreed)
         keep = np.maximum(keep, wings**2 / (wings**2 + 4 * variance))
         keep_coarse = np.maximum(keep, agreed)
@@ -144,20 +146,20 @@ class Stack:
         excess = np.sum(explained - (size - 1) * scatter).clip(0)
         return float(np.sqrt(excess)) if chance.min() < 1e-4 else 0.0
 
-    def _far_wings(self) -> tuple[float, float]:
+    def _far_wings(self, weights: FloatArray) -> tuple[float, float]:
         """Return the wings' level in the sky zone, and the flux that surely lies beyond it."""
         inner, outer, sky = (self.stamps[:, zone].mean(axis=1) for zone in self._annuli)
-        fall = self.weights @ (outer - sky)
+        fall = weights @ (outer - sky)
         floor = self._wide_noise**2 * sum(1 / zone.sum() for zone in self._annuli[1:])
-        scatter = (outer - sky - fall) ** 2 / (1 - self.weights).clip(0.02)
-        error = np.sqrt(max(self.weights**2 @ scatter, self.weights**2 @ floor, self._structure))
+        scatter = (outer - sky - fall) ** 2 / (1 - weights).clip(0.02)
+        error = np.sqrt(max(weights**2 @ scatter, weights**2 @ floor, self._structure))
         if fall <= error:
             return 0.0, 0.0
         # For wings of r⁻³ to r⁻⁶, this ratio of two falls is 0.36 to 0.12. The next fall, to the
         # true sky, continues the series. The flux beyond is 2.3 times it, over the circle's area.
-        flatness = fall / max(self.weights @ (inner - outer), fall)
+        flatness = fall / max(weights @ (inner - outer), fall)
         level = min(flatness, 0.36) * (fall - error**2 / fall)
-        total = self.weights @ self.stamps.sum(axis=(1, 2))
+        total = weights @ self.stamps.sum(axis=(1, 2))
         beyond = 2.3 * flatness * (fall - 2 * error) * np.pi * self.sky_radius**2 / total
         return float(level), float(beyond) * bool(fall > 4 * error)
 
@@ -182,8 +184,7 @@ class Stack:
         """Return the variance of a mean of the stars: of its pixels, smoothed, and by ring."""
         white, wide = weights**2 @ self._noise**2, weights**2 @ self._wide_noise**2
         plain, coarse, rings = (
-            np.tensordot((weights**2).astype(one.dtype), one, 1)
-            for one in self._squares
+            np.tensordot((weights**2).astype(one.dtype), one, 1) for one in self._squares
         )
         # A few stars may agree by chance, so the scatter is smoothed, and the sky sets a floor.
         plain = np.maximum(ndimage.gaussian_filter(plain, 1), white)
@@ -192,7 +193,7 @@ class Stack:
         rings = np.maximum(rings, wide / np.bincount(self._rings))
         if len(weights) < MAJORITY:
             rings = np.maximum(rings, self._ring_means(plain) / np.bincount(self._rings))
-        coarse, rings = np.maximum(coarse,self._structure), rings + self._structure
+        coarse, rings = np.maximum(coarse, self._structure), rings + self._structure
         seen = self._seen.clip(1e-9)
         return [plain / seen, coarse / seen, rings / self._ring_means(seen)]
 
@@ -209,7 +210,8 @@ class Stack:
         model, slopes = profile(x, y), profile.derivatives(x.ravel(), y.ravel())
         slopes -= np.outer(slopes.sum(axis=1), model / model.sum())  # at a fixed sum
         error = np.sum(slopes * (covariance @ slopes), axis=0).reshape(mean.shape)
-        return model, error, float(sky.mean())
+        # A lone star was averaged with its mirror image, so each pixel has counted twice.
+        return model, error * (1 + (len(weights) == 1)), float(sky.mean())
 
     def _falling_profile(
         self, mean: FloatArray, model: FloatArray, variance: FloatArray, rim: float
