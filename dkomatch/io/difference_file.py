@@ -41,7 +41,11 @@ def write_difference(file: ImageFile, chips: Sequence[DifferenceChip], path: Pat
     shared = file.primary_cards.without(f'{_OUTDATED}|{_OLD_RECORD}')
     layouts = [_lay_out(chip, shared if is_single else None, n) for n, chip in enumerate(chips, 1)]
     primary = [] if is_single else [NewHDU(shared, (), np.uint8)]
-    hdus = [*primary, *(hdu for layout in layouts for hdu in layout), *_other_extensions(file)]
+    hdus: list[CopiedHDU | NewHDU] = [
+        *primary,
+        *(hdu for layout in layouts for hdu in layout),
+        *_other_extensions(file),
+    ]
     with write_fits(path, hdus) as arrays:
         for chip, layout in zip(chips, layouts, strict=True):
             planes = [arrays[hdu] for hdu in layout]
@@ -76,7 +80,7 @@ def _lay_out(chip: DifferenceChip, shared: Cards | None, number: int) -> list[Ne
         NewHDU(cards, shape, chip.dtype),
         NewHDU(named('UNCERT').set('UTYPE', 'VarianceUncertainty'), shape, chip.variance_dtype),
         NewHDU(named('MASK'), shape, np.uint8),
-        NewHDU(named('PSFIMAGE'), np.shape(first.psf), np.float64),
+        NewHDU(named('PSFIMAGE'), np.asarray(first.psf).shape, np.float64),
     ]
     if chip.has_score:
         # Sources lie where they do in the first image.

@@ -56,7 +56,8 @@ def plot_difference(
     from matplotlib.figure import Figure
 
     figure = style.open_figure(Figure(), 14, 8.4)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[4.6, 3.8])
+    areas: Any = figure.subfigures(2, 1, height_ratios=[4.6, 3.8])
+    top, bottom = areas
     extent = [at - 0.5 for side in box[::-1] for at in (side.start, side.stop)]
     titles = [*style.name_texts(names), 'Difference']
     panels = top.subplots(1, 3, sharex=True, sharey=True)

@@ -58,8 +58,8 @@ def with_measured_noise(
                     f'The noise of neighboring pixels in {image.name} is correlated by '
                     f'{found.correlation:.2f}, which the variance allows for.'
                 )
-    models, said = zip(*map(reconcile, models, difference.images), strict=True)
-    difference = replace(difference, noise=models)
+    kept, said = zip(*map(reconcile, models, difference.images), strict=True)
+    difference = replace(difference, noise=kept)
     if notes or any(model.is_smooth for model in models):
         # A model of correlated noise is never exact, so the result has the last word.
         skies = _normalized_skies(difference, boxes)

@@ -76,7 +76,7 @@ class VarianceKernel:
             blend = blend_weights(nodes, np.arange(side.start, side.stop))
             pairs.append(np.nonzero(blend @ blend.T))
             weights.append(blend[pairs[-1][0]] * blend[pairs[-1][1]])
-        products = self._products[pairs[0]][:, *pairs[1]]
+        products = self._products[pairs[0]][:, pairs[1][0], pairs[1][1]]
         return (weights[0].T @ products).astype(dtype) @ weights[1].astype(dtype)
 
 

@@ -127,13 +127,16 @@ def measure_sources(
     for n, (x, y) in enumerate(positions):
         stamps = np.array([image.cutouts([Box.around(x, y, half)])[0] for image in images])
         bad = np.isnan(stamps).any(axis=0)
-        if bad.any() and core[bad.ravel()].sum() > 0.05 * core.sum():
+        lost = core[bad.ravel()].sum() / core.sum()
+        if lost > 0.4:
             continue
         blend = np.outer(along_y[:, n], along_x[:, n]).ravel()
         for i, light in enumerate(_above_sky(stamps, bad)):
             local = sum(blend[node] * filters[i][node] for node in np.flatnonzero(blend))
             sums[n, i] = local @ light
             errors[n, i] = np.sqrt(local**2 @ (noise[i].typical + noise[i].slope * light.clip(0)))
+            # An interpolated pixel of a core is off by a tenth or so.
+            errors[n, i] = np.hypot(errors[n, i], 0.2 * lost * sums[n, i, 0])
     usable = (sums[..., 0] > _LEAST_SIGNAL_TO_NOISE * errors[..., 0]).all(axis=1)
     order = np.flatnonzero(usable)[np.argsort(-sums[usable, :, 0].prod(axis=1))]
     if not len(order):
@@ -147,7 +150,8 @@ def fit_scale(pairs: SourcePairs, center: tuple[float, float]) -> FluxScale:
     used = np.ones(len(ratios), bool)
     if 3 <= pairs.is_star.sum() < len(ratios):
         # Galaxies and knots of emission count only if the stars show no colors, and agree.
-        (stars,) = fit_surfaces(*(one[pairs.is_star] for one in (pairs[0], ratios, errors)), 0)
+        rows = pairs.is_star
+        (stars,) = fit_surfaces(pairs.positions[rows], ratios[rows], errors[rows], 0)
         limit = OUTLIER_SIGMA * np.hypot(errors, stars.scatter) * (stars.scatter < _UNCERTAIN)
         used = pairs.is_star | (np.abs(ratios - stars.surface.at(*center)) < limit)
     fits = fit_surfaces(pairs.positions[used], ratios[used], errors[used])

@@ -54,9 +54,9 @@ def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Sh
     """
     Estimate the error of an image's missing pixels in and around a region.
 
-    At ``d`` pixels from the nearest good one it is ``4·C·(2d / FWHM)²``: the growth of a Lorentzian
-    core, with a margin, from the range ``C`` of the good pixels there. That is for an enclosed
-    hole, such as a saturated core. Beyond an edge it levels off.
+    At ``d`` pixels from the nearest good one, in a hole ``t`` pixels across, it is taken as
+    ``C·t·(2d / FWHM)²``. That is about how a Moffat core grows from the range ``C`` of the good
+    pixels around it. Beyond an edge it levels off.
 
     Parameters
     ----------
@@ -86,14 +86,15 @@ def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Sh
             seen = other.contrast(window.within(box))[0]
             contrast = np.maximum(contrast, seen)
         distance, nearest = ndimage.distance_transform_edt(bad, return_indices=True)
+        thickness = 2 * ndimage.maximum_filter(distance, _WINDOW)[inner] - 1
         distance, contrast = distance[inner], contrast[tuple(nearest[:, *inner])]
         labels = ndimage.label(bad)[0]
         is_open = np.isin(labels[inner], np.r_[labels[[0, -1]].flat, labels[:, [0, -1]].flat])
-        growth = 4 * (2 * distance / own.fwhm) ** 2
+        growth = thickness * (2 * distance / own.fwhm) ** 2
         error = contrast * np.where(is_open, growth.clip(max=_OPEN_GROWTH), growth)
-        error += _COHERENT_NOISE * own.sigma * (is_open & (distance.max() > 2))
+        error += _COHERENT_NOISE * own.sigma * (is_open & (distance > 0) & (thickness > 3))
         error *= (distance <= reach) | ~is_open
-        found.append((patch, np.maximum(error, seen[inner]) * bad[inner]))
+        found.append((patch, np.maximum(error, seen[inner] * (distance > 2))))
     return found
 
 

@@ -33,7 +33,7 @@ from dkomatch.subtraction.statistics import (
 
 # The fourth difference along both axes, at unit norm, and the pixels of its output that are worth
 # one independent sample of a variance: the sum of its squared autocorrelation.
-_HIGH_PASS = np.outer(*[[1, -4, 6, -4, 1]] * 2) / 70
+_HIGH_PASS = np.outer([1, -4, 6, -4, 1], [1, -4, 6, -4, 1]) / 70
 _SAMPLE_AREA = 6.9
 #: A stated variance that is right to this fraction, which is 4% in the noise, is left as it is.
 CLOSE = 0.08
@@ -83,7 +83,9 @@ class NoiseModel:
         """Return the variance of a region, finite also where ``data`` is NaN, or one number."""
         variance = _interpolate(self.sky.astype(dtype), box) if np.ndim(self.sky) else self.sky
         if stated is not None:
-            known = np.where((stated >= 0) & (stated < np.inf), stated, self.typical_map)
+            # Only in a map of sparse counts is a zero meant.
+            is_known = (stated >= 0 if self.is_sparse else stated > 0) & (stated < np.inf)
+            known = np.where(is_known, stated, self.typical_map)
             known[np.isnan(data)] = self.typical_map
             variance = (known * variance).astype(dtype, copy=False)
         if not self.inverse_gain:
@@ -119,26 +121,29 @@ def measure_noise(image: Image, psf: FloatArray, boxes: Sequence[Box]) -> NoiseM
     """
     samples = [image.read(box) for box in boxes]
     data = [one.blanked for one in samples]
-    has_map = samples[0].variance is not None
     maps = [one.variance[~one.bad] for one in samples if one.variance is not None]
-    typical_map = _median([one[(one > 0) & (one < np.inf)] for one in maps], 1.0)
-    stated = NoiseModel(
-        float(has_map),
-        0.0,
-        _median([one[::4] for one in data], 0.0),
-        image.noise_kernel,
-        typical_map,
-    )
-    meter = _Meter(image, typical_map, _quantum(data))
-    tiles = [meter.read(box) for box in boxes]
-    variance = _median([tile.variance for tile in tiles], 0.0)
+    typical_map = _median([one[(one > 0) & (one < np.inf)] for one in maps], 0.0)
+    has_map, level = bool(typical_map), _median([one[::4] for one in data], 0.0)
+    stated = NoiseModel(float(has_map), 0.0, level, image.noise_kernel, typical_map or 1.0)
+    meter = _Meter(image, stated.typical_map, _quantum(data))
     brightest = max(float(np.nan_to_num(quantile(np.abs(one).ravel(), 0.999))) for one in data)
     near, far = (semivariance(data, lag) or meter.quantum**2 for lag in (1, 12))
     # A model image has no noise but that of rounding.
-    if not (has_noise(data) and variance) or far <= (1e-6 * brightest) ** 2:
+    if not has_noise(data) or max(near, far) <= (1e-6 * brightest) ** 2:
         return stated
-    if not meter.quantum and variance * typical_map * meter.response < near / 50:
-        return _smoothed(stated, near, far, image.gain)
+    if has_map and meter.quantum:
+        return replace(stated, is_sparse=True)
+    tiles = [meter.read(box) for box in boxes]
+    variance = _median([tile.variance for tile in tiles], 0.0)
+    if not variance:
+        # Too few good pixels lie side by side for the filter.
+        return (
+            stated
+            if has_map
+            else replace(stated, sky=near, inverse_gain=1 / (image.gain or np.inf))
+        )
+    if not meter.quantum and variance * stated.typical_map * meter.response < near / 50:
+        return _smoothed(stated, near, max(far, near), image.gain)
 
     levels = np.concatenate([tile.level.ravel() for tile in tiles])
     # A single count is no source.
@@ -146,11 +151,10 @@ def measure_noise(image: Image, psf: FloatArray, boxes: Sequence[Box]) -> NoiseM
     model = _with_gain(model, tiles, variance, image.gain, _leakage(psf))
     cells = [tile.sky_cells(model) for tile in tiles]
     sky, error, is_even = _common_sky(cells)
-    if not is_even:
-        sky = _sky_map(meter, model, sky)
+    model = replace(model, sky=sky if is_even else _sky_map(meter, model, sky))
     # Sparse counts are too far from normal noise for the test of the spectrum.
     is_sparse = bool(meter.quantum)
-    return replace(model, sky=sky, error=np.inf if is_sparse else error, is_sparse=is_sparse)
+    return replace(model, error=np.inf if is_sparse else error, is_sparse=is_sparse)
 
 
 def _smoothed(stated: NoiseModel, near: float, far: float, gain: float | None) -> NoiseModel:
@@ -171,6 +175,8 @@ def reconcile(model: NoiseModel, image: Image) -> tuple[NoiseModel, list[str]]:
     if not has_map:
         sigma = np.sqrt(model.typical * np.square(model.kernel).sum())
         notes.append(f'{name} has no noise map; its sky has a noise of {sigma:.4g}.')
+    elif not factor:
+        return model, notes
     elif abs(factor - 1) <= CLOSE or abs(np.log(factor)) <= OUTLIER_SIGMA * model.error < np.inf:
         model = replace(model, sky=model.sky / factor)
     else:

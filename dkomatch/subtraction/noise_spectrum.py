@@ -7,9 +7,9 @@ passes no light. One fit joins the three spectra.
 """
 
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -191,10 +191,10 @@ def _band_powers(tiles: Sequence[SampleTile]) -> tuple[FloatArray, float, FloatA
     count = sum(one.shape[1] for one in found)
     if count < 100:
         return None
-    squares, kept = np.concatenate(found, axis=1), np.ones(count, bool)
+    squares = np.concatenate(found, axis=1)
     powers = np.median(squares[:, :: 1 + count // 2000], axis=1) / 0.455
     for _ in range(2):
-        kept = (squares <= SIGNIFICANCE**2 * powers[:, np.newaxis]).all(axis=(0, 2))
+        kept: Any = (squares <= SIGNIFICANCE**2 * powers[:, np.newaxis]).all(axis=(0, 2))
         powers = kept @ squares / max(kept.sum(), 1)
     if not (powers > 0).all():
         return None
@@ -212,8 +212,7 @@ def _spectrum(kernel: FloatArray) -> FloatArray:
 @cache
 def _bands() -> FloatArray:
     """Return the products of Krawtchouk's binomial filters along y and x, at unit norm."""
-    factors = ([[1, 1]] * (_PATCH - 1 - n) + [[1, -1]] * n for n in range(_PATCH))
-    filters = np.array([reduce(np.convolve, one) for one in factors], float)
+    filters = np.array([np.poly([-1.0] * (_PATCH - 1 - n) + [1.0] * n) for n in range(_PATCH)])
     filters /= np.linalg.norm(filters, axis=1, keepdims=True)
     return np.einsum('ay,bx->abyx', filters, filters).reshape(-1, _PATCH, _PATCH)
 

@@ -101,7 +101,8 @@ def fit_surfaces(
     # A sample of a frame stops short of its edges.
     margin = 0.2 * (high - low) + 1
     bounds = np.array([low - margin, high + margin])
-    fits, residuals = [], values - np.median(values)
+    fits = []
+    residuals: FloatArray = values - np.median(values)
     for order in range(max_order + 1):
         if order and len(values) < _POINTS_PER_TERM * (order + 1) * (order + 2) // 2:
             break
@@ -155,4 +156,4 @@ def _fit(
 def excess_scatter(residuals: FloatArray, errors: FloatArray) -> float:
     """Return the τ for which ``residuals / √(errors² + τ²)`` has the median size of unit noise."""
     # Each point passes that size at one τ², so half of them have passed it at the median.
-    return float(np.sqrt(max(np.median((SIGMA_PER_MAD * residuals) ** 2 - errors**2), 0)))
+    return float(np.sqrt(np.median((SIGMA_PER_MAD * residuals) ** 2 - errors**2).clip(0)))

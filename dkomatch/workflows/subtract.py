@@ -199,8 +199,8 @@ def subtract_files(
     -------
     SubtractionResult
     """
-    choices = {one.name: options.pop(one.name, None) for one in fields(ReadOptions)}
-    reading = ReadOptions(**choices | {'weights': weights, 'bad_bits': bad_bits})
+    choices: dict[str, Any] = {one.name: options.pop(one.name, None) for one in fields(ReadOptions)}
+    reading = replace(ReadOptions(**choices), weights=weights, bad_bits=bad_bits)
     recipe, settings = _recipe(options), Settings(scale, sky, whiten, score)
     inputs, outputs = reading.check([image1, image2]), _output_paths(output, report)
     outputs = check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)

@@ -72,6 +72,13 @@ def test_saturated_pixels_are_masked_and_leave_no_false_source(source):
     assert ('saturates at 65535' in notes(result)) == (source == 'plateau')
 
 
+def test_one_bad_pixel_does_not_hide_a_transient():
+    first, second = observe(light(0, points() + points([(40, 40)], 5000)), 0), pair()[1]
+    clean = run(first, second, gain=1, score=True).score[40, 40]
+    first[40, 41] = np.nan
+    assert run(first, second, gain=1, score=True).score[40, 40] > 0.8 * clean
+
+
 @pytest.mark.parametrize('whiten', [False, True])
 def test_masked_cores_and_stars_on_the_edge_leave_no_false_source(whiten):
     sky = np.pad(points(), 20)

@@ -36,13 +36,16 @@ def variance_ratio(result, truth=TRUTH):
     return np.mean(ratio[~ON_STARS]), np.mean(ratio[ON_STARS])
 
 
-@pytest.mark.parametrize('scene', ['stars', 'gradient', 'hole', 'whole counts', 'sparse counts'])
+@pytest.mark.parametrize(
+    'scene', ['stars', 'gradient', 'hole', 'stripes', 'whole counts', 'sparse counts']
+)
 def test_the_noise_of_the_sky_is_found(scene):
     white = np.random.default_rng(0).normal(50, 3, SHAPE)
     data, variance = {
         'stars': (white + light(0), 9),
         'gradient': (white + 2 * X, 9),
         'hole': (np.where(X > 100, np.nan, white), 9),
+        'stripes': (np.where(X % 4, white, np.nan), 9),
         'whole counts': (observe(np.ones(SHAPE), 0), 1),
         'sparse counts': (observe(np.full(SHAPE, 0.03), 0), 0.03),
     }[scene]
@@ -124,6 +127,13 @@ def test_the_correlation_of_one_image_is_found_among_its_stars():
     assert 'in image2 is correlated by 0.4' in notes(result)
     assert 'in image1 is correlated' not in notes(result)
     assert chi(result).std() == pytest.approx(1, abs=0.03)
+
+
+def test_a_map_of_zeros_is_no_measure_of_noisy_data():
+    first, second = pair()
+    with pytest.warns(ImageWarning, match='noise map of image1 does not fit'):
+        result = run(with_variance(first, 0 * first), second, gain=1)
+    assert_allclose(variance_ratio(result), 1, atol=0.05)
 
 
 def test_models_without_noise_keep_their_maps():
