@@ -173,6 +173,13 @@ class _Geometry(NamedTuple):
     def aperture(self) -> BoolArray:
         return self.distance <= self.radius
 
+    @property
+    def aliased(self) -> float:
+        """The part of the PSF's norm near the Nyquist frequency, which no kernel can match."""
+        power = np.abs(fft.fft2(self.psf)) ** 2
+        is_low = np.abs(fft.fftfreq(len(power))) < 0.4
+        return float(np.sqrt(max(1 - power[is_low][:, is_low].sum() / power.sum(), 0)))
+
 
 def _shared(first: FloatArray, second: FloatArray, radius: float) -> FloatArray:
     """Return those of the first stars that have a counterpart within ``radius`` pixels."""
@@ -211,7 +218,8 @@ def _compare(
     common, error = _common_power(relative, weights, positions, max(freedom, 1))
     common = float(np.clip(common, 0, residual**2))
     allowed = tolerance + _MODEL_ERROR
-    passed = bool(common - _SIGNIFICANCE * error <= allowed**2 and least_gap <= allowed)
+    is_residual_small = common - _SIGNIFICANCE * error <= allowed**2 + geometry.aliased**2
+    passed = bool(is_residual_small and least_gap <= allowed)
     scatter = float(np.sqrt(residual**2 - common))
     return StarCheck(passed, count, residual, scatter, common**0.5, gap, gap_error, compared)
 

@@ -115,3 +115,10 @@ def test_a_failed_check_is_the_worst():
 def test_one_image_without_stars_leaves_the_match_unchecked():
     images = [observe(), observe(seed=1), observe(fluxes=0, seed=2)]
     assert check_stars(images, [STARS, STARS, STARS[:0]], PSF, 0.005).passed is None
+
+
+def test_what_is_aliased_in_undersampled_stars_is_allowed():
+    sharp = gaussian(0.7**2 * np.eye(2), PSF.shape)
+    images = [observe(0.7, fluxes=1e7, shift=(dx, 0)) for dx in (0, 0.04, 0.3)]
+    assert check_stars(images[:2], [STARS] * 2, sharp, 0.005).passed
+    assert check_stars(images[::2], [STARS] * 2, sharp, 0.005).passed is False
