@@ -177,7 +177,7 @@ class _Geometry(NamedTuple):
     def aliased(self) -> float:
         """The part of the PSF's norm near the Nyquist frequency, which no kernel can match."""
         power = np.abs(fft.fft2(self.psf)) ** 2
-        is_low = np.abs(fft.fftfreq(len(power))) < 0.4
+        is_low = np.abs(fft.fftfreq(len(power))) < 0.45
         return float(np.sqrt(max(1 - power[is_low][:, is_low].sum() / power.sum(), 0)))
 
 
