@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
 from dkomatch.refinement.basis import position_terms
-from dkomatch.sources.detection import SIGMA_PER_MAD
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import BoolArray, FloatArray
-from dkomatch.sources.detection import SIGMA_PER_MAD
 
 #: Each patch has a plane for its sky. Its columns come first, and then those of the sources.
 SKY_COLUMNS = 3
