@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from dkomatch.convolution.apply import convolved
 from dkomatch.core.errors import ImageWarning, warn
-from dkomatch.core.moments import adaptive_moments, noise_area
+from dkomatch.core.moments import SIGMA_PER_MAD, adaptive_moments, noise_area
 from dkomatch.core.stamps import convolve_full, odd_above
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
@@ -17,7 +17,6 @@ from dkomatch.subtraction.noise_model import CLOSE, reconcile
 from dkomatch.subtraction.noise_spectrum import SampleTile, fit_corrections
 from dkomatch.subtraction.statistics import (
     OUTLIER_SIGMA,
-    SIGMA_PER_MAD,
     SIGNIFICANCE,
     as_cells,
     from_cells,

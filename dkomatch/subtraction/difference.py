@@ -32,7 +32,7 @@ from dkomatch.subtraction.surfaces import Surface
 #: The largest ``(ny, nx)`` of a block. With its work arrays it takes about 100 MB.
 BLOCK_SHAPE = (512, 4608)
 # That many blocks at a time stay well under 1 GB.
-_MOST_THREADS = 5
+_MOST_THREADS = 4
 
 
 class Block(NamedTuple):

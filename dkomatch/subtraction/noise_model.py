@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from dkomatch.core.errors import ImageWarning, warn
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.stamps import convolve_full, gaussian, identity, odd_above
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
@@ -22,7 +23,6 @@ from dkomatch.sources.background import has_noise
 from dkomatch.subtraction.statistics import (
     CELL,
     OUTLIER_SIGMA,
-    SIGMA_PER_MAD,
     SIGNIFICANCE,
     as_cells,
     from_cells,

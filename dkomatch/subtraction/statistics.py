@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dkomatch.core.config import thread_count
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
 
 Result = TypeVar('Result')
 
-SIGMA_PER_MAD = 1.4826
 #: Clipping here lowers the variance of normal noise by only 0.1%.
 OUTLIER_SIGMA = 4
 #: A model gains a term, or stated noise is overruled, at this significance: never by chance.

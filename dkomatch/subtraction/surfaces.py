@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
-from dkomatch.subtraction.statistics import SIGMA_PER_MAD, SIGNIFICANCE, is_significant
+from dkomatch.subtraction.statistics import SIGNIFICANCE, is_significant
 
 #: The highest total order. A cubic follows clouds and flat fields, but no single source.
 MAX_ORDER = 3

@@ -62,6 +62,17 @@ def test_the_variance_holds_the_photons_of_each_image_by_its_own_gain():
     assert 'gain' not in notes(result)
 
 
+def test_a_shallow_reference_is_weighted_by_the_square_of_the_scale():
+    truth = [TRUTH[0], TRUTH[1] / 16]
+    result = run(observe(truth[0], 0), observe(truth[1], 1), gain=1, score=True)
+    assert np.mean((result.variance / true_variance(truth, 4))[INNER]) == pytest.approx(1, abs=0.03)
+    new, old = (abs(np.fft.fft2(psf, (64, 64))) ** 2 for psf in PSFS)
+    bound = np.mean(new * old / (SKIES[0] * old + SKIES[1] * new)) ** -0.5
+    assert np.quantile(result.flux_error, 0.2) == pytest.approx(bound, rel=0.02)
+    white = chi(run(observe(truth[0], 0), observe(truth[1], 1), gain=1, whiten=True))
+    assert abs(np.mean(white[1:] * white[:-1])) < 0.02
+
+
 def test_a_gain_that_is_not_stated_is_measured():
     result = run(*pair())
     assert_allclose(variance_ratio(result), 1, atol=0.15)

@@ -4,8 +4,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkomatch import ImageWarning, subtract
+from dkomatch.convolution.kernels import as_grid
 from dkomatch.datasets import make_moffat_psf, make_supernova_pair
 from dkomatch.image.box import Box
+from dkomatch.io.containers import as_image
+from dkomatch.subtraction.flux_scale import FluxScale, best_scale, measure_sources
+from dkomatch.subtraction.noise_model import NoiseModel
 from dkomatch.subtraction.surfaces import Surface, fit_surfaces
 from tests.subtraction.scenes import (
     FLUXES,
@@ -18,6 +22,7 @@ from tests.subtraction.scenes import (
     Y,
     chi,
     light,
+    matcher,
     notes,
     observe,
     pair,
@@ -55,6 +60,21 @@ def test_by_default_a_galaxy_that_both_images_show_sharpens_the_scale():
     result = subtract(*make_supernova_pair(), gain=1, method='convex')
     assert 'from the fit of the PSFs' in notes(result)
     assert abs(result.scale - 0.25) < 3 * result.scale_error < 0.003
+
+
+def test_the_errors_of_the_flux_ratios_hold_the_photons_of_the_stars():
+    images = [as_image(one, 'image') for one in pair(points(STARS, 1e5))]
+    noise = [NoiseModel(sky, inverse_gain=1) for sky in SKIES]
+    kernels, psf = list(map(as_grid, matcher().kernel_arrays_)), matcher().matched_psf_
+    ratios, errors = measure_sources(images, noise, kernels, psf, STARS, STARS[:0]).log_ratios()
+    assert np.sqrt(np.mean((ratios - np.log(SCALE)) ** 2 / errors**2)) == pytest.approx(1, abs=0.25)
+
+
+def test_the_fitted_scale_is_taken_unless_the_stars_contradict_it():
+    stars = FluxScale(2.0, 'stars', 0.01)
+    best = best_scale(stars, FluxScale(2.02, 'fit', 0.003), psf_error=0.004 / 2.02)
+    assert (best.origin, best.error) == ('fit', pytest.approx(0.005))
+    assert best_scale(stars, FluxScale(2.2, 'fit', 0.003), psf_error=0).origin == 'stars'
 
 
 def test_an_even_scale_and_sky_are_single_numbers_with_a_true_error():
