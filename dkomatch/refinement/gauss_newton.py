@@ -141,6 +141,6 @@ def _response(model: PairModel, changes: FloatArray) -> float:
 
 
 def _is_clear(gain: FloatArray, sigmas: float = 2.5) -> bool:
-    """Tell whether the patches gain in χ², in sum and not by the luck of a few."""
+    """Tell whether the patches gain in χ²: by twice ``sigmas``, and not by the luck of a few."""
     roots = np.sign(gain) * np.sqrt(np.abs(gain))
-    return bool(gain.sum() > 0 and roots.sum() > sigmas * np.linalg.norm(roots))
+    return bool(gain.sum() > (2 * sigmas) ** 2 and roots.sum() > sigmas * np.linalg.norm(roots))

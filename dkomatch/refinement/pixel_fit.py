@@ -200,7 +200,7 @@ class PixelFit:
         """Return a rough `PairModel.ratio`: the median over the patches, from cross-convolution."""
         crossed = self._middle(self._images * self._start_spectra(model)[::-1])
         crossed -= np.median(crossed, axis=-1, keepdims=True)
-        # The weight has noise from both images, so that neither is favoured.
+        # The weight has noise from both images, so that neither is favored.
         weight = crossed.clip(min=0).prod(axis=0) * self.patches.used.reshape(len(self.patches), -1)
         first, second = (crossed * weight).sum(axis=-1, dtype=float)
         shared = (first > 0) & (second > 0)
@@ -351,7 +351,7 @@ def constant_field(stamp: FloatArray) -> StampField:
 
 
 def spectrum(stamp: FloatArray, side: int) -> ComplexArray:
-    """Return the real FFT of a centred stamp, cut or padded to a square of ``side`` pixels."""
+    """Return the real FFT of a centered stamp, cut or padded to a square of ``side`` pixels."""
     return fft.rfft2(fft.ifftshift(resize(stamp.astype(np.float32), (side, side)), (-2, -1)))
 
 
