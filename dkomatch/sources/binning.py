@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.progress import progress
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube
 from dkomatch.image.image import ArrayReader, Image, Pixels
-from dkomatch.sources.detection import SIGMA_PER_MAD, row_medians
+from dkomatch.sources.detection import row_medians
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,10 +62,10 @@ def detect(
         boxes = tiles(shape, (max(count, grid[0]), max(count, grid[1])), 400)
         catalogs = [_detect_in_tiles(image, boxes, 1200) for image in images]
         bright = min(np.sum((one['snr'] > BRIGHT_SNR) & ~one['spike']) for one in catalogs)
-        # The demand falls as the cost rises, so that a sparse frame is not always read to its end.
-        if bright * count >= max(300, 100 * cells) or len(boxes) == len(
-            tiles(shape, (11, 11), 400)
-        ):
+        # 100 sources are enough, or 33 a cell. The demand falls as the cost rises, and where 6 x 6
+        # tiles show none, the rest has too few to be worth reading.
+        is_enough = bright * count >= max(300, 100 * cells) or (count == 6 and not bright)
+        if is_enough or len(boxes) == len(tiles(shape, (11, 11), 400)):
             break
     return catalogs
 
@@ -96,7 +96,7 @@ def read_boxes(image: Image, boxes: Sequence[Box]) -> list[FloatArray]:
     for values in cutouts:
         zero = values == 0
         rest = values[np.isfinite(values) & ~zero] if zero.any() else np.empty(0)
-        # The zeros of a photon-counting image lie between its other pixels.
+        # The zeros of a photon-counting image lie between its other pixels, or within 5 σ of them.
         if np.count_nonzero(zero[:, 1:] != zero[:, :-1]) < rest.size / 2:
             rest = rest[:: rest.size // 10000 + 1]
             sky = np.median(rest)
@@ -172,6 +172,7 @@ def _smooth(raw: FloatArray) -> FloatArray:
         both = both[:, 1:] + both[:, :-1]
         both = both[..., 1:] + both[..., :-1]
     total, weight = both
+    # A value needs 30% of the filter's weight, which any hole of up to 2 x 2 px leaves.
     weight[weight < 0.3 * 16**2] = weight[[0, -1]] = weight[:, [0, -1]] = np.nan
     return total / weight
 
@@ -232,6 +233,7 @@ def _base_level(smooth: FloatArray, peaks: Indices, least_height: FloatArray) ->
     rings = _ring(np.outer(3 * 1.5 ** np.arange(8), [1, 1])[np.newaxis], 12)
     profile = np.fmin.accumulate(row_medians(_sample(smooth, peaks, *rings)), axis=1)
     depth = smooth[peaks[:, 1], peaks[:, 0], np.newaxis] - profile
+    # From one ring to the next, 1.5 times wider, the flank of any star falls by over 15%.
     is_flat = (np.diff(depth) < 0.15 * depth[:, :-1]) & (depth[:, 1:] > least_height[:, np.newaxis])
     is_flat[:, -1] = True
     return profile[np.arange(len(peaks)), is_flat.argmax(axis=1) + 1]
@@ -357,6 +359,7 @@ def _measure(sources: Sources, smooth: FloatArray, top: FloatArray, noise: Float
             # A matched weight halves the flux and the covariance of a Gaussian, and so hides half
             # of each error: the steps are lengthened.
             updated = covariance + 1.4 * (2 * moments - covariance)
+            # A determinant of 0.04 px⁴ is far below that of the smoothing: the fit has collapsed.
             valid &= (total > 0) & (updated[:, 0, 0] > 0) & (np.linalg.det(updated) > 0.04)
             center[valid] += 1.4 * (mean - center)[valid]
             covariance[valid] = updated[valid]

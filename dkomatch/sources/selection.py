@@ -197,6 +197,7 @@ def _classify(
         return reasons
     (stellar, excess, _), hot = _stellar_locus(sources, reasons == '', shape)
     reject('cosmic ray', hot & ~stellar)
+    # Few cameras have stars under 1.4 px wide, and the sizes of stars differ by less than 8%.
     reject('cosmic ray', ~stellar & (excess < 0) & _is_narrow(sources, 1.4))
     reject('bad pixels', ~stellar & sources['holed'])
     reject('sharper than the stars', ~stellar & (excess < -0.08))
@@ -269,6 +270,7 @@ def _stellar_locus(
     vectors = shape_vectors(sources['covariance'])
     first = _sharpest_locus(sources, vectors, candidates, shape)
     rest = candidates & ~first.stellar
+    # Interpolation smears a hot pixel to 2.5 px at most.
     if rest.sum() >= FEW_STARS and _is_narrow(sources[:, first.stellar], 2.5).mean() > 0.5:
         second = _sharpest_locus(sources, vectors, rest, shape)
         values = np.dstack([vectors, np.log(sources['flux']) / 4])
@@ -286,7 +288,7 @@ def _sharpest_locus(
     sources: Sources, vectors: FloatArray, candidates: BoolArray, shape: Shape
 ) -> _Locus:
     """Grow a locus from the smallest shape that bright sources share."""
-    rows, width = np.flatnonzero(candidates)[:600], 0.03
+    rows, width = np.flatnonzero(candidates)[:600], 0.03  # within this, two stars look alike
     points = np.hstack(list(vectors[:, rows])) / np.sqrt(len(vectors))
     norms = np.square(points).sum(axis=1)
     closeness = np.exp((2 * points @ points.T - norms - norms[:, np.newaxis]) / (2 * width**2))
@@ -311,7 +313,7 @@ def _grow(
     sources: Sources, vectors: FloatArray, candidates: BoolArray, stellar: BoolArray, shape: Shape
 ) -> _Locus:
     """Fit a trend to the members and take in the sources within 4 σ, until nothing changes."""
-    noise = 0.5 / sources['snr']
+    noise = 0.5 / sources['snr']  # of each component of a shape
     for _ in range(10):
         members = stellar & candidates
         count = int(members.sum())

@@ -1,10 +1,12 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dkomatch.core.errors import PSFWarning
 from dkomatch.io.containers import as_image
 from dkomatch.psf.epsf import build_epsf
 from dkomatch.sources.detection import SMOOTHING, detect, row_medians, tiles
@@ -83,6 +85,17 @@ def test_the_whole_of_a_wide_frame_can_be_searched():
     image = observe(stars, shape)
     assert distances(sources_of(image, whole=True), stars).max() < 0.1
     assert len(sources_of(image)) < 0.7 * len(stars)
+
+
+def test_a_starless_frame_is_searched_to_its_end_only_for_a_psf():
+    values = np.tile(expose(np.zeros((400, 400))).astype(np.float32), (1, 11))
+    values[:80, 400:480] += light([(40.2, 40.3, 3e5)], (80, 80))  # in a tile that samples skip
+    image, boxes = as_image(values, 'image'), []
+    counted = replace(image, read=lambda box: boxes.append(box) or image.read(box))
+    assert not (detect([counted])[0]['snr'] > 10).any()
+    assert len({box[1].start for box in boxes}) < 11
+    with pytest.warns(PSFWarning, match='rests on 1 star'):
+        assert error(build_epsf(values)) < 0.02
 
 
 def test_a_huge_frame_is_sampled_in_little_memory():

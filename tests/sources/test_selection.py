@@ -9,7 +9,17 @@ from dkomatch.psf.epsf import build_epsf, build_epsfs
 from dkomatch.psf.epsf.sample import NoStarError
 from dkomatch.sources.detection import detect
 from dkomatch.sources.selection import is_point_source, point_sources, saturation_level
-from tests.psf.epsf.scenes import SEEING, error, expose, is_used, lattice, light, moffat, observe
+from tests.psf.epsf.scenes import (
+    SEEING,
+    error,
+    expose,
+    is_used,
+    lattice,
+    light,
+    moffat,
+    observe,
+    trail,
+)
 
 STARS, SHAPE = lattice(5, 4, step=50)
 LIGHT = light(STARS, SHAPE)
@@ -47,6 +57,12 @@ def test_the_saturation_level_comes_from_the_header_the_type_or_the_caller():
     check(image.astype(np.uint16), 'saturated', 4)
     check(image, 'saturated', 4, saturation=5e4)
     assert is_used(build_epsf(image.astype(np.uint16), saturation=np.inf), GAPS).all()
+
+
+def test_the_flat_tops_of_trails_are_not_saturation():
+    for seed in range(6):
+        image = as_image(observe(*lattice(2, 2, step=60, seed=seed), trail(14)), 'image')
+        assert saturation_level(image) == np.inf
 
 
 def test_a_field_of_saturated_stars_is_refused():

@@ -26,7 +26,7 @@ def build_epsf(
 
     The stars are the sharpest sources that share one shape, be it round, trailed or a ring.
     Saturated stars, cosmic rays, galaxies, blends and stars at the edge are left out. One or two
-    stars give a smooth model, an elliptical Moffat profile.
+    stars give a Moffat profile, plus what is significant and is neither a companion nor a galaxy.
 
     Parameters
     ----------

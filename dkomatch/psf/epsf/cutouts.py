@@ -49,7 +49,7 @@ class Cutouts:
         self.offsets = stars['position'] - self.centers
         self.fluxes = stars['flux'].copy()
         self.axis = np.arange(-half, half + 1, dtype=np.float32)
-        # Any star has 3 x 3 pixels.
+        # The core of any star has 3 x 3 pixels, which takes a trace of 0.75 px².
         wide_enough = self.covariance * max(1, 0.75 / self.covariance.trace())
         self.radius = np.sqrt(squared_radius(wide_enough, np.zeros((1, 2)), self.axis)[0])
         self.core = self.radius < CORE_RADIUS
@@ -61,11 +61,11 @@ class Cutouts:
         self.data = np.nan_to_num(raw).astype(np.float32)
         #: False on bad pixels, and on those that belong to something else.
         self.good = self.valid.copy()
-        #: For one or two stars, a sample of the noise and the foreign light in one of them.
+        #: The results of `_own_light`, if there are only one or two stars.
+        self._own: FloatArray | None = None
         self.disagreement = np.zeros_like(self.radius)
         self.profile = Moffat.like_gaussian(self.covariance)
-        self._boost = 1.0
-        self._slope: Any = 0.0
+        self._slope = np.zeros((len(stars), 1))  # of the sky, from the center to the edge
         self.model = self._draw(self.offsets)
         # Where most pixels hold no photon, their median deviation is 0. Half the noise of the
         # detection, which is 0.27 of a pixel's, is then the least.
@@ -95,6 +95,7 @@ class Cutouts:
 
     def fit(self, catalog: Sources, rounds: int = 3) -> None:
         """Improve the skies, the model, the fluxes, the centers and the masks in turn."""
+        # Bad pixels may take a quarter of a star's weight in the fit.
         power = np.square(self.model)
         self._reject('bad pixels', (power * ~self.valid).sum((1, 2)) > 0.25 * power.sum((1, 2)))
         for _ in range(2):
@@ -104,6 +105,9 @@ class Cutouts:
                 self.model = self._draw(self.offsets)
                 self._subtract_neighbors(catalog)
                 self._level_sky()
+            if step == 0 and self._is_few:  # no other stars outvote a hot pixel
+                around = ndimage.median_filter(self.data, (1, 3, 3))
+                self.good &= ~self._is_hot(np.maximum(self.model, around))
             leverage = self._fit_model(robust=step == 0)
             self._mask_outliers()
             self._fit_stars()
@@ -114,10 +118,11 @@ class Cutouts:
 
     def registered(self, positions: FloatArray) -> FloatArray:
         """Return the stars on pixels centered at ``positions``, with the model in their gaps."""
-        rest = np.where(self.good & (not self._is_few), self.data, self.model) - self._draw(
-            self.offsets
-        )
-        return shift(rest, self.centers - positions) + self._draw(self.positions - positions)
+        moves = self.positions - positions
+        if self._own is not None:
+            return shift(self._own, moves) + self._draw(moves)
+        rest = np.where(self.good, self.data, self.model) - self._draw(self.offsets)
+        return shift(rest, self.centers - positions) + self._draw(moves)
 
     def _draw(self, offsets: FloatArray) -> FloatArray:
         x, y = _per_star(offsets.T.astype(np.float32))
@@ -134,7 +139,6 @@ class Cutouts:
         sample = np.where(self.good[:, ::2, ::2] & ~self.core[::2, ::2], means[:, ::2, ::2], np.nan)
         sample = sample.reshape(len(residual), -1)
         deviation = row_medians(np.abs(sample - row_medians(sample)[:, np.newaxis]))
-        deviation *= self._boost
         return np.fmax(SIGMA_PER_MAD * deviation, self._least_noise / box)
 
     def _level_sky(self) -> None:
@@ -150,14 +154,12 @@ class Cutouts:
             # The curvature of the sky averages out among many stars, but not under one. A galaxy
             # also has a slope, so a curvature that exceeds the slope is the star's halo.
             sky = _fit_terms(terms, residual, weights)
-            self._slope = np.maximum(
-                self._slope, np.linalg.norm(sky[:, 1:3], axis=1, keepdims=True)
-            )
+            self._slope = np.maximum(self._slope, np.hypot(sky[:, [1]], sky[:, [2]]))
             self.data -= np.tensordot(sky[:, 3:].clip(-self._slope, self._slope), terms[3:], 1)
-        self.data -= np.tensordot(
-            _fit_terms(terms[:3], self.data - self.model, weights), terms[:3], 1
-        )
-        residual = self.data - self.model
+        plane = _fit_terms(terms[:3], self.data - self.model, weights)
+        self.data -= np.tensordot(plane, terms[:3], 1)
+        # A model that is the mean of two stars, or of two sides, holds half of their variance.
+        residual = (self.data - self.model) * (1 if self._own is None else 2**0.5)
         # Boxes of 3 x 3 pixels also show correlated noise and unresolved stars.
         self.noise = self._spread(residual)
         self.wide_noise = np.maximum(3 * self._spread(residual, 3), self.noise)
@@ -167,7 +169,7 @@ class Cutouts:
         rows = np.flatnonzero(self.reasons == '')
         rows = rows[np.argsort(self.wide_noise[rows])]
         near = self.radius < 2 * CORE_RADIUS
-        rows = rows[: max(4000 // near.sum(), MAJORITY)]
+        rows = rows[: max(4000 // near.sum(), MAJORITY)]  # more pixels only cost time
         star, row, column = np.nonzero(self.good[rows] & near)
         star = rows[star]
         points = self.axis[np.array([column, row])] - self.offsets[star].T
@@ -177,7 +179,7 @@ class Cutouts:
         floor = 0 if self._is_few else (0.02 * start.amplitude) ** 2
         profile, _, sky = fit_moffat(start, points, values, variance + floor, self._is_few)
         light = profile(*points)
-        # A fit to a ring settles on one side of it, and is of no use.
+        # A fit to a ring settles on one side of it, and misses it by far more than 30%.
         if light @ ((values - light - sky) ** 2 - 2 * variance) > 0.3**2 * light @ light**2:
             self.profile = start._replace(inverse_beta=1e-3)
             return False
@@ -199,16 +201,20 @@ class Cutouts:
         kept, smooth = self.reasons == '', self._draw(self.offsets)
         filled = np.where(self.good, self.data, smooth if robust else self.model)
         rest = shift(filled - smooth, -self.offsets)
-        # The weights are fairly even, so that the majority decides.
+        # No star counts as better than 5%, so that the majority decides.
         weights = kept / self.relative_variance(0.05)
         weights /= weights.sum()
-        common, leverage = np.tensordot(weights.astype(np.float32), rest, 1), weights
+        leverage = weights
         if self._is_few:
-            self._boost = np.sqrt(2)
-            profile = self._draw(np.zeros((1, 2)))[0]
-            common, self.disagreement = _own_light(rest[kept], profile, self.wide_noise[kept].min())
+            # A star with twice the noise of the other is a worse check than that one's far side.
+            noise = self.wide_noise[kept].min()
+            best, profile = rest[kept & (self.wide_noise < 2 * noise)], self._draw(np.zeros(2))
+            common, self.disagreement = _own_light(best, profile, noise)
+            self._own = common
         elif robust:
             common = row_medians(np.moveaxis(rest[np.argsort(-weights)[: kept.sum()][:25]], 0, -1))
+        else:
+            common = np.tensordot(weights.astype(np.float32), rest, 1)
         fitted = np.repeat(common[np.newaxis], len(rest), axis=0)
         if not (self._is_few or robust):
             terms, solver = field_trend(self.positions, self.image.shape, weights)
@@ -228,7 +234,7 @@ class Cutouts:
         seen = terms * self.good[:, np.newaxis, self.core]
         residuals = (self.data[:, self.core] - model[:, core])[..., np.newaxis]
         change = (np.linalg.pinv(seen @ terms.swapaxes(1, 2)) @ (seen @ residuals))[..., 0]
-        change = change.clip(-0.5, 0.5).astype(np.float32)
+        change = change.clip(-0.5, 0.5).astype(np.float32)  # as far as the fit is linear
         scale = 1 + change[:, 0]
         moves = change[:, 1:] / scale[:, np.newaxis]
         self.fluxes *= scale
@@ -243,14 +249,16 @@ class Cutouts:
         fwhm = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance)[0])
         residual = (self.data - self.model) * ~protected
         excess = np.sign(residual) * (np.abs(residual) - 0.3 * np.abs(self.model)).clip(0)
-        # A hot pixel is masked even in the core.
-        hot = 2 * np.abs(self.model) + 0.05 * self.model.max() + 6 * _per_star(self.noise)
-        self.good = self.valid & (self.data < hot)
+        self.good = self.valid & ~self._is_hot(np.abs(self.model))
         # The wide box finds faint neighbors, and the wings of those that the small one has masked.
         for box in (3, odd_above(max(1.5 * fwhm, 5))):
             noise = self._spread(residual, box)
             found = np.abs(_box_mean(excess * self.good, box)) > 4 * _per_star(noise)
             self.good &= protected | (_box_mean(found.astype(np.float32), 3) < 0.1)
+
+    def _is_hot(self, expected: FloatArray) -> BoolArray:
+        """Flag hot pixels, even in the core: no pixel phase doubles a star, or adds 5% of it."""
+        return self.data > 2 * expected + 0.05 * expected.max() + 6 * _per_star(self.noise)
 
     def _reject_misfits(self, leverage: FloatArray) -> None:
         """Drop the stars whose cores differ from the model three times as much as is usual."""
@@ -266,7 +274,8 @@ class Cutouts:
         misfit = np.square(residual).sum(axis=(1, 2)) / (power * visible**2) - noise
         self.photon_noise = float(np.median((misfit * self.fluxes)[kept]).clip(0))
         usual = np.maximum(np.median(misfit[kept]), self.photon_noise / self.fluxes)
-        self._reject('galaxy or blend', misfit > np.maximum(9 * usual + noise, 0.04**2))
+        limit = np.maximum(9 * usual + noise, 0.04**2)  # pixel phases alone may account for 4%
+        self._reject('galaxy or blend', misfit > limit)
         # The product of adjacent pixels is free of photon noise, which is white.
         smooth = np.sum(residual[:, 1:, 1:] * (residual[:, :-1, 1:] + residual[:, 1:, :-1]), (1, 2))
         smooth = np.minimum(smooth / (2 * power * visible**2), misfit)
@@ -280,11 +289,9 @@ def _per_star(values: FloatArray) -> FloatArray:
 
 def _fit_terms(terms: FloatArray, stamps: FloatArray, weights: FloatArray) -> FloatArray:
     """Return, for each stamp, the weighted least-squares coefficients of some stamps ``terms``."""
-    terms = terms.reshape(len(terms), -1)
+    terms, values = terms.reshape(len(terms), -1), stamps.reshape(len(stamps), -1, 1)
     weighted = weights.reshape(len(stamps), 1, -1) * terms
-    return (np.linalg.pinv(weighted @ terms.T) @ (weighted @ stamps.reshape(len(stamps), -1, 1)))[
-        ..., 0
-    ]
+    return (np.linalg.pinv(weighted @ terms.T) @ (weighted @ values))[..., 0]
 
 
 def _own_light(
@@ -299,7 +306,7 @@ def _own_light(
     first, other = rest[0], rest[1] if len(rest) == 2 else np.flip(rest[0])
     coarse = _box_mean(first - other, 3)
     fine = first - other - coarse
-    # The variance of a pixel, photons included, is 9 times that of `coarse`: the test is at 3 σ.
+    # The median of fine² is 0.4 of a pixel's variance, which is 9 times that of coarse: 3 σ.
     variance = (2.5 * ndimage.median_filter(fine**2, 5)).clip(2 * noise**2)
     differ = ndimage.maximum_filter(coarse**2 > variance, 3)
     common = np.where(differ, np.median([first, other, 0 * other], axis=0), (first + other) / 2)

@@ -18,9 +18,11 @@ from dkomatch.psf.epsf.stack import Stack
 from dkomatch.psf.field import PSFField
 from dkomatch.psf.model import PSF, MeasuredPSF
 from dkomatch.sources import selection
-from dkomatch.sources.detection import BRIGHT_SNR, Indices, Sources, common_shape
+from dkomatch.sources.detection import BRIGHT_SNR, Indices, Sources, common_shape, detect
 
 _OWN_PSF = 'give a PSF of your own (--psf on the command line)'
+# The fraction of the light that a stamp may miss; ordinary seeing leaves up to about this much.
+_HALO = 0.03
 
 
 class NoStarError(ValueError):
@@ -166,7 +168,7 @@ class StarSample:
                 f'The ePSF of {_names(self.stacks)} rests on {stars}. {reason} Check its FWHM, use '
                 f'a larger part of the frame, or {_OWN_PSF}.',
             )
-        if (stack := max(self.stacks, key=lambda one: one.halo)).halo > 0.03:
+        if (stack := max(self.stacks, key=lambda one: one.halo)).halo > _HALO:
             yield Doubt(
                 'halo',
                 f'The stars of {stack.name} have a halo that is wider than the stamp of '
@@ -194,6 +196,7 @@ class StarSample:
     def _doubt_of_stars(self) -> str:
         if (count := len(self)) < selection.FEW_STARS:
             return 'So few make a noisy ePSF, and cannot be told from galaxies.'
+        # Seeing and pixel phases make stars differ by a few percent.
         if (scatter := max(stack.scatter for stack in self.stacks)) > 0.1:
             return f'They differ from each other by {scatter:.0%}, as galaxies would.'
         # Among many galaxies some are alike by chance, but not dozens.
@@ -234,6 +237,8 @@ def collect_stars(
         )
     if stars is None:
         found, rejected = selection.select_stars(images, catalogs)
+        if not len(found[0]) and max(shape) > 2400:  # a sample of 6 x 6 tiles may miss a lone star
+            found, rejected = selection.select_stars(images, catalogs := detect(images, (11, 11)))
     else:
         found, rejected = selection.select_given(images, catalogs, stars)
     if not len(found[0]):
@@ -257,8 +262,9 @@ def collect_stars(
         rows = np.sort(np.argsort(rank, kind='stable')[:most])
         chosen = [sources[rows] for sources in found]
         sample = StarSample(images, catalogs, chosen, size or 2 * radius + 1, radius)
+        # The stamp grows until half as much light lies beyond it as earns a warning.
         radius = round(1.6 * radius)
-        if size or 4 * radius > min(shape) or all(one.halo < 0.015 for one in sample.stacks):
+        if size or 4 * radius > min(shape) or all(one.halo < _HALO / 2 for one in sample.stacks):
             break
     sample.rejected += rejected + Counter({'not needed': len(cells) - len(rows)})
     return sample

@@ -16,8 +16,9 @@ from dkomatch.psf.epsf.moffat import fit_moffat
 from dkomatch.sources.detection import SMOOTHING, squared_radius
 from dkomatch.sources.selection import effective_count, field_trend, regression, shape_vectors
 
-# The σ, in pixels, under which faint spikes and ghosts are sought.
+# The σ, in pixels, under which faint spikes and ghosts are sought, and its noise-equivalent area.
 _COARSE = 1.5
+_COARSE_AREA = 4 * np.pi * _COARSE**2
 
 
 class Stack:
@@ -52,7 +53,7 @@ class Stack:
         self._squares = self._squared_residuals(fit.disagreement)
         # What lies around one or two stars does not average out, however wide a ring is.
         coarse = ndimage.gaussian_filter(fit.disagreement, _COARSE)
-        white = self._noise.mean() ** 2 / (4 * np.pi * _COARSE**2)
+        white = self._noise.mean() ** 2 / _COARSE_AREA
         self._structure = max((SIGMA_PER_MAD * np.median(np.abs(coarse))) ** 2 - white, 0)
         #: The typical mismatch of the local PSF with the mean one, or 0 if it is not significant.
         self.variation = self._variation(fit.stars['covariance'][kept], fit.covariance)
@@ -63,13 +64,14 @@ class Stack:
         """
         Return the unit-sum PSF for weights of unit sum, the norm of its noise, and its former sum.
 
-        With ``smooth``, or under three stars, it is the Moffat model alone. Stars that are far
-        from any such profile, like trails and rings, still keep their core.
+        With ``smooth`` it is the Moffat model alone, unless the stars are far from any such
+        profile, like trails and rings.
         """
         is_few = len(weights) < MAJORITY
+        smooth = smooth and not is_few  # their PSF is as smooth as they allow
         mean = np.tensordot(weights.astype(np.float32), self.stamps, 1).astype(float)
         variance, coarse_variance, ring_variance = self._variances(weights)
-        wide_variance = np.maximum(variance, 4 * np.pi * _COARSE**2 * coarse_variance)
+        wide_variance = np.maximum(variance, _COARSE_AREA * coarse_variance)
         model, model_variance, pedestal = self._fit_model(mean, weights, wide_variance)
         *annuli, outside = (mean[zone].mean() for zone in self._annuli)
         # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
@@ -86,6 +88,7 @@ class Stack:
         # A gap holds the model, so it would agree with anything: it counts as a star that does not.
         agreed = _significance(structure, coarse_variance + self._unseen * structure**2, 3)
         keep = _significance(rest - coarse, variance, 2) * np.maximum(core, agreed)
+        # Where the star is known to 2 σ, its pixels are kept whether or not they differ.
         keep = np.maximum(keep, wings**2 / (wings**2 + 4 * variance))
         keep_coarse = np.maximum(keep, agreed)
         if smooth:
@@ -118,7 +121,7 @@ class Stack:
         Their mean would be the PSF of the place where the bright ones happen to lie.
         """
         total = effective_count(self.weights)
-        if total < 4:
+        if total < 4:  # a plane has three terms
             return self.weights
         cells, reach = (self.positions - (x, y)) * grid / self.frame_shape[::-1], 0.5
         distance2 = np.square(cells).sum(axis=1)
@@ -189,11 +192,10 @@ class Stack:
         # A few stars may agree by chance, so the scatter is smoothed, and the sky sets a floor.
         plain = np.maximum(ndimage.gaussian_filter(plain, 1), white)
         coarse = np.maximum(coarse, ndimage.gaussian_filter(coarse, 2))
-        coarse = np.maximum(coarse, wide / (4 * np.pi * _COARSE**2))
-        rings = np.maximum(rings, wide / np.bincount(self._rings))
-        if len(weights) < MAJORITY:
-            rings = np.maximum(rings, self._ring_means(plain) / np.bincount(self._rings))
-        coarse, rings = np.maximum(coarse, self._structure), rings + self._structure
+        coarse = np.maximum(coarse, max(wide / _COARSE_AREA, self._structure))
+        # Opposite sides of a lone star cancel in a ring, so its pixels must tell the ring's noise.
+        pixels = np.maximum(wide, self._ring_means(plain) * (len(weights) < MAJORITY))
+        rings = np.maximum(rings, pixels / np.bincount(self._rings)) + self._structure
         seen = self._seen.clip(1e-9)
         return [plain / seen, coarse / seen, rings / self._ring_means(seen)]
 
@@ -222,11 +224,12 @@ class Stack:
         for n in range(np.searchsorted(radii, 1).clip(1), len(smooth)):
             # A ring that is lost in the noise continues the one within it.
             expected = profile[n - 1] * smooth[n] / smooth[n - 1]
-            if radii[n] > CORE_RADIUS:
+            if radii[n] > CORE_RADIUS:  # no wings fall more slowly than those of diffraction
                 expected = min(expected, profile[n - 1] * (radii[n - 1] / radii[n]) ** 3)
             excess = measured[n] - expected
             excess -= np.clip(excess, 0, rim)
             keep[n] = 1 - 1 / max(excess**2 / (2.5**2 * variance[n]), 1) ** 2
+            # Wings fall, but for an Airy ring, which lies within four of these of a higher one.
             highest = profile[max(n - 4, 0) : n].max() if radii[n] > CORE_RADIUS else np.inf
             profile[n] = np.clip(expected + keep[n] * excess, 0, highest)
         # Within the core the ratio keeps the model's curvature; beyond, the model may be all but 0.

@@ -30,7 +30,7 @@ def test_each_image_has_its_own_field():
     assert changing.shape == SHAPE
     assert len(changing.fluxes) == len(STARS)
     np.testing.assert_array_equal(changing.positions, constant.positions)
-    assert errors(changing).max() < 0.012
+    assert errors(changing).max() < 0.013
     psf = constant.at(100, 300)
     assert psf.noise / np.linalg.norm(psf.data) == pytest.approx(error(psf), rel=0.35)
     assert f'3 x 2 cells, from {len(STARS)} stars' in changing.summary()

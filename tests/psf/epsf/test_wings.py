@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from astropy.io import fits
+from scipy import ndimage, special
 
 from dkomatch.core.errors import PSFWarning
 from dkomatch.core.stamps import offsets
@@ -106,6 +107,73 @@ def test_the_companion_of_a_lone_star_leaves_no_ghost(distance):
 @pytest.mark.parametrize('profile', [scenes.trail(14), scenes.ring(5)], ids=['trail', 'ring'])
 def test_a_lone_star_that_is_no_moffat_profile_keeps_its_shape(profile):
     assert error(build_epsf(observe([(50.3, 49.6, 2e6)], (101, 101), profile)), profile) < 0.04
+
+
+def adaptive_optics(x, y):
+    return moffat(0.93, beta=8)(x, y) + 0.2 * moffat(2.5, beta=3)(x, y)
+
+
+def airy(x, y):
+    radius = 1.2 * np.hypot(x, y) + 1e-9
+    return (special.j1(radius) / radius) ** 2
+
+
+def spiked(x, y):
+    spikes = (np.exp(-x * x / 2) + np.exp(-y * y / 2)) / (1 + (x * x + y * y) / 25)
+    return moffat(1.1)(x, y) + 0.02 * spikes
+
+
+def comatic(x, y):
+    return moffat(1.3)(x, y) + 0.15 * moffat(2.1)(x - 3, y - 1)
+
+
+@few_stars
+@pytest.mark.parametrize('count', [1, 2])
+@pytest.mark.parametrize('profile', [adaptive_optics, airy, spiked, comatic])
+def test_one_or_two_stars_keep_what_is_their_own(profile, count):
+    epsf = build_epsf(observe(*lattice(count, 1, step=60, fluxes=(1e6, 2e6)), profile))
+    limit = 0.04 if profile is airy else 0.025  # its outer rings pass for sky
+    assert error(epsf, profile, scenes.center_of(epsf, profile)) < limit
+
+
+@few_stars
+def test_a_halo_is_kept_and_a_companion_on_it_is_not():
+    stars = [(50.2, 50.4, 2e6), (59, 56, 3e5)]
+    epsf = build_epsf(observe(stars, (101, 101), adaptive_optics), stars=[(50, 50)])
+    np.testing.assert_allclose(epsf.data, np.flip(epsf.data), atol=0.005 * epsf.data.max())
+    assert error(epsf, adaptive_optics) < 0.04
+
+
+@few_stars
+def test_close_stars_with_a_core_and_a_halo_have_the_right_encircled_energy():
+    stars = [(x, y, 2e7) for x in (21.2, 58.9) for y in (20.6, 59.3)]
+    psf = build_epsf(observe(stars, (80, 80), adaptive_optics)).data
+    truth = stamp_of(adaptive_optics, psf.shape)
+    assert flux_beyond(psf, 3) == pytest.approx(flux_beyond(truth, 3), abs=0.005)
+
+
+@few_stars
+@pytest.mark.parametrize('stars', [None, [(70, 70)]])
+def test_a_lone_defocused_star_is_no_nebula(stars):
+    profile = scenes.ring(12)
+    epsf = build_epsf(observe([(70.3, 69.6, 2e6)], (141, 141), profile), stars=stars)
+    assert error(epsf, profile) < 0.03
+
+
+@few_stars
+@pytest.mark.parametrize('count', [1, 2])
+def test_a_hot_pixel_on_one_or_two_stars_is_not_coma(count):
+    stars, shape = lattice(count, 1, step=60, fluxes=(1e5, 2e5))
+    image, (x, y, _) = observe(stars, shape, moffat(2.5)), stars[0].round().astype(int)
+    image[y + 2, x + 3] += 8000
+    assert error(build_epsf(image), moffat(2.5)) < 0.03
+
+
+def test_what_the_other_stars_cannot_see_is_no_ghost(real_data):
+    """The brightest has a neighbor at an offset that lies beyond the edge for two others."""
+    stars = [(114, 227), (238, 118), (162, 143), (188, 108), (243, 217), (225, 85)]
+    psf = build_epsf(fits.getdata(real_data / 'images' / 'sn2010h_wise_W1.fits'), stars=stars).data
+    assert psf[:, -1].max() < 1e-3 * psf.max()
 
 
 def test_the_smooth_model_has_less_noise_and_the_doubts_are_data():
