@@ -33,8 +33,8 @@ _LEAST_SIGNAL_TO_NOISE = 10
 _SIGNIFICANCE = 4
 # Kernels may use up the tolerance on the PSF models, which are allowed this error of their own.
 _MODEL_ERROR = 0.005
-# No noise or neighbour explains this residual of a lone bright star.
-_GROSS_RESIDUAL = 0.1
+# A gross error: no neighbour explains this residual of a bright star.
+_GROSS_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,11 @@ def verdict(check: StarCheck) -> str:
 def headline(check: StarCheck) -> str:
     """Return the verdict as a sentence."""
     stars = f'{check.n_stars} star{"s" * (check.n_stars != 1)}'
+    if not check.n_stars:
+        return 'The result is unchecked: no star can tell.'
     if check.passed is None:
-        return (
-            f'The result is unchecked: {"only " + stars if check.n_stars else "no star"} can tell.'
-        )
+        reason = 'too few' if check.n_stars < _FEWEST_STARS else 'too noisy'
+        return f'The result is unchecked: the stars are {reason} to tell ({stars}).'
     return f'The matched stars {"agree" if check.passed else "DISAGREE"} ({stars}).'
 
 
@@ -210,7 +211,7 @@ def _compare(
     gap, gap_error, least_gap = _growth_gap(mean, residuals, weights, geometry.distance[aperture])
     if count < _FEWEST_STARS:
         sky = float(np.sqrt(np.average(aperture.sum() * (noise / norms) ** 2, weights=weights)))
-        is_gross = np.sqrt(power.min()) > _GROSS_RESIDUAL + _SIGNIFICANCE * sky
+        is_gross = np.sqrt(power.min()) > _GROSS_ERROR + _SIGNIFICANCE * sky
         passed = False if is_gross and len(images) > 1 else None
         return StarCheck(passed, count, residual, min(sky, residual), np.nan, gap, np.nan, compared)
     # Noise that is as smooth as the PSF has one independent value for each noise-equivalent area.
@@ -220,6 +221,9 @@ def _compare(
     allowed = tolerance + _MODEL_ERROR
     is_residual_small = common - _SIGNIFICANCE * error <= allowed**2 + geometry.aliased**2
     passed = bool(is_residual_small and least_gap <= allowed)
+    # Stars that cannot rule out a gross error, at 2σ, have not shown that the match is good.
+    if passed and max(np.sqrt(common + 2 * error), gap + 2 * gap_error) > allowed + _GROSS_ERROR:
+        passed = None
     scatter = float(np.sqrt(residual**2 - common))
     return StarCheck(passed, count, residual, scatter, common**0.5, gap, gap_error, compared)
 

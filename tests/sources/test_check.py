@@ -122,3 +122,9 @@ def test_what_is_aliased_in_undersampled_stars_is_allowed():
     images = [observe(0.7, fluxes=1e7, shift=(dx, 0)) for dx in (0, 0.04, 0.3)]
     assert check_stars(images[:2], [STARS] * 2, sharp, 0.005).passed
     assert check_stars(images[::2], [STARS] * 2, sharp, 0.005).passed is False
+
+
+def test_stars_that_cannot_rule_out_a_gross_error_do_not_pass_a_match():
+    result = check(observe(fluxes=900), observe(fluxes=900, seed=1), stars=STARS[:4])
+    assert result.passed is None
+    assert 'too noisy' in str(result)
