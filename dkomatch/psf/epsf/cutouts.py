@@ -65,7 +65,8 @@ class Cutouts:
         self._own: FloatArray | None = None
         self.disagreement = np.zeros_like(self.radius)
         self.profile = Moffat.like_gaussian(self.covariance)
-        self._slope = np.zeros((len(stars), 1))  # of the sky, from the center to the edge
+        #: For those, the rise of the sky from the center to the edge.
+        self.slope = np.zeros((len(stars), 1))
         self.model = self._draw(self.offsets)
         # Where most pixels hold no photon, their median deviation is 0. Half the noise of the
         # detection, which is 0.27 of a pixel's, is then the least.
@@ -154,8 +155,8 @@ class Cutouts:
             # The curvature of the sky averages out among many stars, but not under one. A galaxy
             # also has a slope, so a curvature that exceeds the slope is the star's halo.
             sky = _fit_terms(terms, residual, weights)
-            self._slope = np.maximum(self._slope, np.hypot(sky[:, [1]], sky[:, [2]]))
-            self.data -= np.tensordot(sky[:, 3:].clip(-self._slope, self._slope), terms[3:], 1)
+            self.slope = np.maximum(self.slope, np.hypot(sky[:, [1]], sky[:, [2]]))
+            self.data -= np.tensordot(sky[:, 3:].clip(-self.slope, self.slope), terms[3:], 1)
         plane = _fit_terms(terms[:3], self.data - self.model, weights)
         self.data -= np.tensordot(plane, terms[:3], 1)
         # A model that is the mean of two stars, or of two sides, holds half of their variance.

@@ -40,8 +40,12 @@ class Stack:
         self._offsets = (fit.positions - positions)[kept]
         self._noise, self._wide_noise = fit.noise[kept], fit.wide_noise[kept]
         # The model in a star's gaps is no measurement.
-        self._seen = np.tensordot(self.weights, fit.good[kept], 1)
-        self._unseen = np.tensordot(self.weights**2, ~fit.good[kept], 1)
+        good = fit.good[kept]
+        if len(good) < MAJORITY:  # nor is far light that the other star or side cannot confirm
+            confirmed = good[::-1] & np.flip(good[self.weights.argmax()])
+            good &= confirmed | (fit.radius < 2 * CORE_RADIUS)
+        self._seen = np.tensordot(self.weights, good, 1)
+        self._unseen = np.tensordot(self.weights**2, ~good, 1)
 
         center = self.weights[np.newaxis] @ self._offsets
         self._radius = np.sqrt(squared_radius(fit.covariance, center, fit.axis)[0], dtype=float)
@@ -51,10 +55,12 @@ class Stack:
         zones = np.digitize(np.hypot(fit.axis, fit.axis[:, np.newaxis]) / radius, [0.5, 0.7, 1])
         self._annuli = [zones == n for n in (1, 2, 3)]
         self._squares = self._squared_residuals(fit.disagreement)
-        # What lies around one or two stars does not average out, however wide a ring is.
-        coarse = ndimage.gaussian_filter(fit.disagreement, _COARSE)
+        # What lies around one or two stars does not average out, however wide a ring is. On top of
+        # that, a quadratic sky misses a galaxy's disk by about a tenth of its slope.
+        coarse = ndimage.gaussian_filter(fit.disagreement, _COARSE)[self._seen > 0]
         white = self._noise.mean() ** 2 / _COARSE_AREA
         self._structure = max((SIGMA_PER_MAD * np.median(np.abs(coarse))) ** 2 - white, 0)
+        self._structure += (0.1 * self.weights @ fit.slope[kept, 0]) ** 2
         #: The typical mismatch of the local PSF with the mean one, or 0 if it is not significant.
         self.variation = self._variation(fit.stars['covariance'][kept], fit.covariance)
         #: The fraction of the flux that surely lies beyond ``radius``.

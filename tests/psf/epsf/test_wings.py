@@ -176,6 +176,16 @@ def test_what_the_other_stars_cannot_see_is_no_ghost(real_data):
     assert psf[:, -1].max() < 1e-3 * psf.max()
 
 
+@pytest.mark.parametrize('size', [None, 141])
+def test_the_outskirts_of_a_real_galaxy_are_neither_halo_nor_ghost(real_data, size):
+    cube = fits.getdata(real_data / 'images' / 'decals_cube_a.fits')
+    images = [as_image(plane, 'plane') for plane in cube]
+    sample = collect_stars(images, detect(images), size=size)
+    assert [doubt.kind for doubt in sample.doubts()] == ['stars']
+    for psf in sample.psfs():
+        assert psf.data[np.hypot(*offsets(psf.data.shape)) > 40].max() < 3e-3 * psf.data.max()
+
+
 def test_the_smooth_model_has_less_noise_and_the_doubts_are_data():
     images = [as_image(observe(*lattice(2, 2, fluxes=(2e4, 4e4))), 'image')]
     sample = collect_stars(images, detect(images))
