@@ -132,7 +132,7 @@ def check_stars(
         checks[index] = _compare([images[0], images[index]], shared, geometry, tolerance)
     checks[0] = worst_check(checks)
     for index, check in enumerate(checks):
-        if check.passed is None:
+        if check.passed is None and check.n_stars < _FEWEST_STARS:
             alone = _compare([images[index]], stars[index], geometry, tolerance)
             checks[index] = alone if alone.passed is not None or not check.n_stars else check
     worst = worst_check(checks)

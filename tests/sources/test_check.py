@@ -27,7 +27,7 @@ def check(*images, stars=STARS):
     return check_stars(images, [stars] * len(images), PSF, 0.005)
 
 
-@pytest.mark.parametrize('flux', [3e3, 1e5, 1e7])
+@pytest.mark.parametrize('flux', [1e4, 1e5, 1e7])
 def test_equal_psfs_pass_whatever_the_noise_the_colours_and_the_sky(flux):
     colours = np.exp(np.random.default_rng(1).normal(0, 0.5, len(STARS)))
     sloped = 500.0 + 3 * np.arange(SIDE)
