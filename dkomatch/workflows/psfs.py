@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from dkomatch.core.moments import noise_area
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.image import Image
 from dkomatch.psf.convert import as_field
-from dkomatch.psf.epsf.sample import NoStarError, StarSample, collect_stars
+from dkomatch.psf.epsf.sample import NoStarError, StarSample, collect_shared_or_own, collect_stars
 from dkomatch.psf.field import FunctionField, PSFField, central_psf
 from dkomatch.psf.model import PSF
 from dkomatch.psf.prepare import as_psf, psf_for_image
@@ -107,8 +106,12 @@ def choose_psfs(
         given = [None] * len(given)
         notes.append('The given PSFs do not fit the stars, so the fit starts from the stars.')
     wanted = [n for n, psf in enumerate(given) if psf is None]
-    samples = samples or _collect(
-        recipe, [images[n] for n in wanted], [catalogs[n] for n in wanted], stars
+    samples = samples or collect_shared_or_own(
+        [images[n] for n in wanted],
+        [catalogs[n] for n in wanted],
+        size=recipe.stamp_size,
+        stars=stars,
+        grid=recipe.given_grid or (1, 1),
     )
     shared = samples[0].positions if len(samples) == 1 and len(wanted) == len(images) else None
     measured = _filled(given, [sample.psfs() for sample in samples])
@@ -175,32 +178,6 @@ def _refine(
     return found
 
 
-def _collect(
-    recipe: Recipe, images: Sequence[Image], catalogs: Sequence[Sources], stars: FloatArray | None
-) -> list[StarSample]:
-    """Return the stars that the images share, or those of each if they share next to none."""
-    collect = partial(
-        collect_stars, size=recipe.stamp_size, stars=stars, grid=recipe.given_grid or (1, 1)
-    )
-    if len(images) < 2:
-        return [collect(images, catalogs)] if images else []
-    try:
-        shared = [collect(images, catalogs)]
-    except NoStarError:
-        shared = []
-    # One or two common stars may be a coincidence.
-    if shared and (len(shared[0]) > 2 or stars is not None):
-        return shared
-    try:
-        own = [collect([image], [one]) for image, one in zip(images, catalogs, strict=True)]
-    except NoStarError:
-        if not shared:
-            raise
-        return shared
-    is_better = not any(doubt.kind == 'stars' for sample in own for doubt in sample.doubts())
-    return own if is_better or not shared else shared
-
-
 def _instead_of_rough(
     recipe: Recipe,
     given: Sequence[Any],
@@ -225,8 +202,7 @@ def _instead_of_rough(
         isinstance(psf, PSF) and abs(noise_area(psf.data) / noise_area(one.data) - 1) > tolerance
         for psf, one in zip(given, sample.psfs(), strict=True)
     )
-    is_doubtful = any(doubt.kind == 'stars' for doubt in sample.doubts())
-    return [sample] if is_rough and not is_doubtful else []
+    return [sample] if is_rough and sample.is_trusted else []
 
 
 def _filled(given: Sequence[Any], measured: Sequence[Sequence[Any]]) -> list[Any]:

@@ -162,6 +162,13 @@ def test_bands_that_share_no_star_get_their_own():
     assert 'image0' not in str(error.value)
 
 
+def test_a_galaxy_is_not_the_star_of_a_band_that_has_none():
+    y, x = np.indices(SKY.shape)
+    galaxy = 2e4 * np.exp(-np.hypot(x - 100, y - 90) / 1.5)
+    with pytest.raises(ValueError, match='in image1: the best source is a galaxy'):
+        choose(pair(stars(25, faintest=2e4) + galaxy, galaxy))
+
+
 def test_empty_images_keep_their_psfs_with_a_warning():
     with pytest.warns(PSFWarning, match='not refined'):
         psfs = refine_psfs(pair(0 * SKY), [BROAD, SHARP])

@@ -154,6 +154,11 @@ class StarSample:
             return [EPSF(stack, self.rejected, smooth=smooth) for stack in self.stacks]
         return [EPSFField(stack, self.rejected, grid, smooth) for stack in self.stacks]
 
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the sources are many and alike enough to be taken for stars."""
+        return not self._doubt_of_stars()
+
     def suggested_grid(self, tolerance: float = 0.05) -> tuple[int, int] | None:
         """Return a grid of about ten stars a cell, if the PSF varies by more than ``tolerance``."""
         side = int(np.clip(np.sqrt(len(self) / 10), 2, 5))
@@ -274,6 +279,50 @@ def _cells(positions: FloatArray, shape: Shape, grid: tuple[int, int]) -> Indice
     """Return the cell of each position, counted along x first."""
     cells = ((positions + 0.5) * grid / shape[::-1]).astype(int).clip(0, np.subtract(grid, 1))
     return cells[:, 1] * grid[0] + cells[:, 0]
+
+
+def collect_shared_or_own(
+    images: Sequence[Image], catalogs: Sequence[Sources], **options: Any
+) -> list[StarSample]:
+    """
+    Return the stars that the images share, or a sample for each image if they share next to none.
+
+    ``options`` are those of `collect_stars`.
+    """
+    if len(images) < 2:
+        return [collect_stars(images, catalogs, **options)] if images else []
+
+    def collect(rows: slice) -> StarSample | NoStarError:
+        try:
+            return collect_stars(images[rows], catalogs[rows], **options)
+        except NoStarError as error:
+            return error
+
+    shared = collect(slice(None))
+    if isinstance(shared, StarSample) and (len(shared) > 2 or options.get('stars') is not None):
+        return [shared]
+    # One or two common sources may be a coincidence, or galaxies.
+    own = [collect(slice(n, n + 1)) for n in range(len(images))]
+    trusted = {
+        n: one for n, one in enumerate(own) if isinstance(one, StarSample) and one.is_trusted
+    }
+    if isinstance(shared, StarSample) and len(trusted) < len(images):
+        widths = [measure_fwhm(psf.data) for psf in shared.psfs()]
+        # The FWHM of a lone star is good to about 10%.
+        resolved = [n for n in trusted if widths[n] > 1.2 * measure_fwhm(trusted[n].psfs()[0].data)]
+        if not resolved:
+            return [shared]
+        counts = [len(one) if isinstance(one, StarSample) else 0 for one in own]
+        if starless := [one for one, n in zip(images, counts, strict=True) if n <= len(shared)]:
+            raise NoStarError(
+                f'No usable star was found in {_names(starless)}: the best source is a galaxy, as '
+                f'the stars of {images[resolved[0]].name} show. Use a larger part of the frame, or '
+                f'{_OWN_PSF}.'
+            )
+    for one in own:
+        if isinstance(one, NoStarError):
+            raise one
+    return [one for one in own if isinstance(one, StarSample)]
 
 
 def _no_star_error(
