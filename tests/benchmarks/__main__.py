@@ -8,7 +8,7 @@ import warnings
 from dkomatch import MatchWarning
 from dkomatch.core.config import thread_count
 
-USUAL = ['jobs', 'batch', 'speed', 'scaling', 'quality', 'subtraction']
+USUAL = ['colors', 'jobs', 'batch', 'speed', 'scaling', 'quality', 'subtraction']
 PARTS = [*USUAL, 'streaming']
 
 
