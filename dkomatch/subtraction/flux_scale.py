@@ -178,15 +178,16 @@ def best_scale(
     """
     Choose between the scale from the sources and one that was fitted with the PSFs.
 
-    The second has the light of galaxies too, so it is taken unless the sources contradict it.
+    The second has the light of galaxies too, but is never taken if the sources contradict it.
     ``psf_error``, the relative error of the PSFs' ratio, is added to the error of either.
     """
     best = measured
     if fitted is not None and measured is not None:
         error = np.hypot(fitted.error, measured.error)
-        lacks_variation = fitted.logarithm is None and measured.logarithm is not None
-        if not (lacks_variation or abs(fitted.value - measured.value) > SIGNIFICANCE * error):
-            best = fitted if np.isfinite(error) else measured
+        # One that has found a variation is the better, and else the more precise one.
+        ranks = [(one.logarithm is None, one.error) for one in (fitted, measured)]
+        if ranks[0] < ranks[1] and abs(fitted.value - measured.value) <= SIGNIFICANCE * error:
+            best = fitted
     if best is None:
         return None
     return replace(best, error=float(np.hypot(best.error, psf_error * best.value)))

@@ -75,6 +75,7 @@ def test_the_fitted_scale_is_taken_unless_the_stars_contradict_it():
     best = best_scale(stars, FluxScale(2.02, 'fit', 0.003), psf_error=0.004 / 2.02)
     assert (best.origin, best.error) == ('fit', pytest.approx(0.005))
     assert best_scale(stars, FluxScale(2.2, 'fit', 0.003), psf_error=0).origin == 'stars'
+    assert best_scale(stars, FluxScale(2.0, 'fit', 0.02), psf_error=0).origin == 'stars'
 
 
 def test_an_even_scale_and_sky_are_single_numbers_with_a_true_error():
