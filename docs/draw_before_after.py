@@ -11,7 +11,7 @@ PICTURE = DOCS / '_static' / 'before_after.png'
 
 if __name__ == '__main__':
     plt.switch_backend('agg')
-    runpy.run_path(str(DOCS / 'examples' / 'plot_3_continuum_subtraction.py'))
+    runpy.run_path(str(DOCS / 'examples' / 'plot_03_continuum_subtraction.py'))
     plt.figure(1).savefig(PICTURE, dpi=100)
     # A palette makes the file several times smaller.
     picture = Image.open(PICTURE).convert('RGB').quantize(256, Image.Quantize.FASTOCTREE)

@@ -18,7 +18,7 @@ from dkomatch.alignment.interpolation import (
     split_hot_pixels,
 )
 from dkomatch.alignment.pixel_map import PixelMap, is_inside, lattice
-from dkomatch.core.progress import progress
+from dkomatch.core.loops import progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image, Pixels

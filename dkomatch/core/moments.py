@@ -1,8 +1,9 @@
-"""The size, shape, centre and noise of a PSF."""
+"""The size, shape, center and noise of a PSF."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from dkomatch.core.stamps import offsets
 from dkomatch.core.types import FloatArray
@@ -27,7 +28,7 @@ _FAINT, _NOISE_CLIP = 1.25, 4
 class Moments(NamedTuple):
     """The Gaussian that fits a PSF best, in ``(x, y)`` order, from the middle of its stamp."""
 
-    centre: FloatArray
+    center: FloatArray
     covariance: FloatArray
 
     @property
@@ -59,14 +60,14 @@ def adaptive_moments(psf: FloatArray) -> Moments:
     """Measure moments under a Gaussian weight that adapts to them."""
     x, y = offsets(psf.shape)
     row, column = np.unravel_index(np.argmax(psf), psf.shape)
-    centre = np.array([x[0, column], y[row, 0]])
+    center = np.array([x[0, column], y[row, 0]])
     core_area = np.count_nonzero(psf > psf[row, column] / 2)
     covariance = np.eye(2) * max(core_area / (2 * np.pi * np.log(2)), 0.5)
     largest_variance = max(max(psf.shape) ** 2 / 4, 1)
     variances, axes = np.linalg.eigh(covariance)
     for _ in range(_MOMENT_ROUNDS):
         weight = variances.clip(min=_LEAST_WEIGHT_VARIANCE)
-        dx, dy, inverse = x - centre[0], y - centre[1], axes / weight @ axes.T
+        dx, dy, inverse = x - center[0], y - center[1], axes / weight @ axes.T
         radius2 = inverse[0, 0] * dx**2 + inverse[1, 1] * dy**2 + 2 * inverse[0, 1] * dx * dy
         weighted = psf * np.exp(-0.5 * np.minimum(radius2, 200))
         sums = np.vander(dy[:, 0], 3, True).T @ weighted @ np.vander(dx[0], 3, True)
@@ -80,10 +81,10 @@ def adaptive_moments(psf: FloatArray) -> Moments:
         step = _RELAXATION * (second - np.outer(mean, mean) - expected)
         variances, axes = np.linalg.eigh(covariance + step)
         variances = variances.clip(_LEAST_VARIANCE, largest_variance)
-        centre, covariance = centre + _RELAXATION * mean, axes * variances @ axes.T
+        center, covariance = center + _RELAXATION * mean, axes * variances @ axes.T
         if np.abs(step).max() / covariance.trace() + np.abs(mean).max() < _MOMENT_PRECISION:
             break
-    return Moments(centre, covariance)
+    return Moments(center, covariance)
 
 
 def border_noise(psf: FloatArray) -> float:
@@ -102,3 +103,30 @@ def border_noise(psf: FloatArray) -> float:
     noise = float(np.sqrt(np.mean(differences[is_used] ** 2)))
     # Noise above the faintest pixels would make some of them negative, so this is structure.
     return min(noise, float(np.percentile(psf, 10))) if psf.min() > 0 else noise
+
+
+def measure_fwhm(psf: FloatArray, samples: int = 129) -> float:
+    """
+    Return the diameter of the circle with the area over which a PSF exceeds half its peak.
+
+    That is the FWHM of a round profile of any shape, and the geometric mean of the two axes' for
+    an elliptical one. A Gaussian fit gives more for a PSF with wings.
+
+    Parameters
+    ----------
+    psf : ndarray
+        The 2-D stamp, with no sky.
+    samples : int
+        Along each axis of the grid on which the core is interpolated.
+
+    Returns
+    -------
+    float
+        In pixels.
+    """
+    core = np.argwhere(psf >= psf.max() / 2)
+    low, high = core.min(axis=0) - 1, core.max(axis=0) + 1
+    grid = np.meshgrid(*np.linspace(low, high, samples).T, indexing='ij')
+    fine = ndimage.map_coordinates(np.asarray(psf, float), grid, order=5, mode='grid-constant')
+    area = np.count_nonzero(fine >= fine.max() / 2) * np.prod((high - low) / (samples - 1))
+    return float(2 * np.sqrt(area / np.pi))

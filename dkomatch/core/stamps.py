@@ -69,11 +69,11 @@ def convolve_full(stamps: FloatArray, kernels: FloatArray) -> FloatArray:
 
 
 def gaussian(
-    covariance: FloatArray, shape: Shape, centre: tuple[float, float] = (0, 0)
+    covariance: FloatArray, shape: Shape, center: tuple[float, float] = (0, 0)
 ) -> FloatArray:
-    """Sample a unit-sum Gaussian; ``covariance`` and ``centre`` are in ``(x, y)`` order."""
+    """Sample a unit-sum Gaussian; ``covariance`` and ``center`` are in ``(x, y)`` order."""
     x, y = offsets(shape)
-    x, y, inverse = x - centre[0], y - centre[1], np.linalg.inv(covariance)
+    x, y, inverse = x - center[0], y - center[1], np.linalg.inv(covariance)
     exponent = -0.5 * (inverse[0, 0] * x * x + inverse[1, 1] * y * y) - inverse[0, 1] * x * y
     profile = np.exp(exponent - exponent.max())
     return profile / profile.sum()

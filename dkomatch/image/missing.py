@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkomatch.core.progress import progress
+from dkomatch.core.loops import progress
 from dkomatch.core.types import BoolArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube

@@ -15,7 +15,7 @@ from astropy.io import fits
 
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import locking_filters
-from dkomatch.core.fwhm import measure_fwhm
+from dkomatch.core.moments import measure_fwhm
 from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box

@@ -12,8 +12,8 @@ from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
 from dkomatch.core.errors import ImageWarning, warn
-from dkomatch.core.fwhm import measure_fwhm
-from dkomatch.core.progress import progress
+from dkomatch.core.loops import progress
+from dkomatch.core.moments import measure_fwhm
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube

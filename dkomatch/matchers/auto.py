@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from dkomatch.core.moments import adaptive_moments, noise_area
+from dkomatch.core.quality import differ_only_by_noise
 from dkomatch.core.settings import check_number
-from dkomatch.core.significance import differ_only_by_noise
 from dkomatch.core.stamps import gaussian, identity
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.base import BasePSFMatcher, fit_problem, fit_problems

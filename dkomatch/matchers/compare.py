@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 import numpy as np
 
 from dkomatch.core.errors import locking_filters
-from dkomatch.core.progress import progress
+from dkomatch.core.loops import progress
 from dkomatch.matchers.base import BasePSFMatcher, check_fit_arguments, fit_problem
 from dkomatch.matchers.estimator import clone
 from dkomatch.matchers.problem import Problem

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from dkomatch.core.loops import progress
 from dkomatch.core.moments import noise_area
-from dkomatch.core.progress import progress
 from dkomatch.core.settings import check_choice, check_integer, check_odd_size
 from dkomatch.core.stamps import stack
 from dkomatch.core.tables import readable_table

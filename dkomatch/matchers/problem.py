@@ -11,8 +11,12 @@ from scipy.linalg import eigh
 from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.moments import adaptive_moments, noise_area
 from dkomatch.core.nodes import Nodes
-from dkomatch.core.quality import Quality, measure_quality, reachable_tolerance
-from dkomatch.core.significance import differ_only_by_noise
+from dkomatch.core.quality import (
+    Quality,
+    differ_only_by_noise,
+    measure_quality,
+    reachable_tolerance,
+)
 from dkomatch.core.stamps import Stamp, convolve_full, is_identity, stack
 from dkomatch.core.types import FloatArray
 from dkomatch.matchers.cells import CellGrid
@@ -176,7 +180,7 @@ class Solution:
             shifts, self.problem.psfs, self.kernels, self.matched, strict=True
         ):
             if not is_identity(kernel):
-                shift += adaptive_moments(matched).centre - adaptive_moments(psf).centre
+                shift += adaptive_moments(matched).center - adaptive_moments(psf).center
         return shifts
 
     def meets(self, tolerance: float) -> bool:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dkomatch.core.fwhm import measure_fwhm
-from dkomatch.core.moments import adaptive_moments
+from dkomatch.core.moments import adaptive_moments, measure_fwhm
 from dkomatch.core.nodes import Nodes
 from dkomatch.plots import style
 from dkomatch.plots.view import MatchView
@@ -19,7 +18,7 @@ def draw_trend(area: Any, view: MatchView, nodes: Nodes) -> None:
     count = len(nodes.planes)
     (grid,) = style.place_axes(area, (1, 3), (0.6, 0.6, 0.15, 0.4), 0.4, sharex=True)
     for index, (label, stamps) in enumerate([('Before', view.psfs), ('After', view.matched)]):
-        centers = np.array([adaptive_moments(stamp).centre for stamp in stamps[:count]])
+        centers = np.array([adaptive_moments(stamp).center for stamp in stamps[:count]])
         widths = [measure_fwhm(stamp) for stamp in stamps[:count]]
         for axes, values in zip(grid, [widths, *centers.T], strict=True):
             axes.plot(nodes.planes, values, marker='.', label=label, **style.line_style(index))

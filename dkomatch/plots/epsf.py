@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkomatch.core.fwhm import measure_fwhm
-from dkomatch.core.moments import adaptive_moments, covariance_to_shape
+from dkomatch.core.moments import adaptive_moments, covariance_to_shape, measure_fwhm
 from dkomatch.core.stamps import odd_above
 from dkomatch.io.containers import as_image
 from dkomatch.plots import style

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
-from dkomatch.core.fwhm import measure_fwhm
+from dkomatch.core.moments import measure_fwhm
 from dkomatch.core.stamps import odd_above, resize
 from dkomatch.core.types import FloatArray
 from dkomatch.image.image import Image

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from dkomatch.core.loops import progress
 from dkomatch.core.moments import SIGMA_PER_MAD
-from dkomatch.core.progress import progress
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube

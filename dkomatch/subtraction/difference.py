@@ -13,7 +13,7 @@ from dkomatch.convolution.convolve import convolve, halo
 from dkomatch.convolution.kernels import as_grid, changes_nothing, compose
 from dkomatch.core.config import thread_count
 from dkomatch.core.grid import KernelGrid
-from dkomatch.core.progress import progress
+from dkomatch.core.loops import in_threads, progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
@@ -26,7 +26,6 @@ from dkomatch.subtraction.missing_pixels import (
     uncertain_pixels,
 )
 from dkomatch.subtraction.noise_model import NoiseModel
-from dkomatch.subtraction.statistics import in_threads
 from dkomatch.subtraction.surfaces import Surface
 
 #: The largest ``(ny, nx)`` of a block. With its work arrays it takes about 100 MB.

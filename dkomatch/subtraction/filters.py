@@ -133,7 +133,7 @@ class OptimalFilters:
             )
         self._nodes, self._floor = kernels[0], max(2 * psf_noise, _RESIDUAL / 3)
         moments = [adaptive_moments(one.kernels.mean(axis=(0, 1))) for one in psfs]
-        self._center = moments[0].centre
+        self._center = moments[0].center
         # The lags that the whitening spans: the kernels, and so the noise, reach no further.
         self._reach = 1.5 * max(4, *(one.fwhm for one in moments))
         self._size = max(max(one.kernels.shape[2:]) for one in (*kernels, *psfs))

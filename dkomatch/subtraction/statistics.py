@@ -1,18 +1,14 @@
 """The sample of a frame that a subtraction is calibrated on, and robust statistics for it."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from dkomatch.core.config import thread_count
 from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
-
-Result = TypeVar('Result')
 
 #: Clipping here lowers the variance of normal noise by only 0.1%.
 OUTLIER_SIGMA = 4
@@ -37,12 +33,6 @@ def sample_boxes(images: Sequence[Image]) -> list[Box]:
     fractions = np.array([good_fraction(box) for box in boxes])
     boxes = [box for box, one in zip(boxes, fractions, strict=True) if one >= fractions.max() / 4]
     return [boxes[n] for n in np.unique(np.linspace(0, len(boxes) - 1, 16).round().astype(int))]
-
-
-def in_threads(function: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
-    """Map a function over a few large tasks, on as many cores as a job may use."""
-    with ThreadPoolExecutor(min(thread_count(), len(arguments[0]), 4)) as pool:
-        return list(pool.map(function, *arguments))
 
 
 def as_cells(tile: FloatArray) -> FloatArray:

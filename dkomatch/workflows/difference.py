@@ -8,6 +8,7 @@ import numpy as np
 
 from dkomatch.convolution.kernels import as_grid
 from dkomatch.core.grid import KernelGrid
+from dkomatch.core.loops import in_threads
 from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray
@@ -29,7 +30,7 @@ from dkomatch.subtraction.flux_scale import (
 )
 from dkomatch.subtraction.noise_model import measure_noise
 from dkomatch.subtraction.sky import check_sky, fit_sky
-from dkomatch.subtraction.statistics import in_threads, sample_boxes
+from dkomatch.subtraction.statistics import sample_boxes
 from dkomatch.subtraction.surfaces import Surface
 from dkomatch.workflows.matching import Match, match_frames
 from dkomatch.workflows.recipe import Recipe
@@ -145,7 +146,7 @@ def subtract_frames(originals: Sequence[Image], recipe: Recipe, settings: Settin
     shift = match.matcher.shifts_[0]
     if difference.filter is not matching:
         after = difference.filter.psf.at(*images[0].center)
-        shift = adaptive_moments(after).centre - adaptive_moments(central[0]).centre
+        shift = adaptive_moments(after).center - adaptive_moments(central[0]).center
     difference = replace(difference, max_lost_weight=recipe.max_lost_weight)
     return Subtraction(difference, match, sample, residual, shift, notes)
 

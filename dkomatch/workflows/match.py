@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from dkomatch.core.loops import progress
 from dkomatch.core.nodes import Nodes
-from dkomatch.core.progress import progress
 from dkomatch.core.quality import Quality
 from dkomatch.core.types import FloatArray, PathLike, is_path
 from dkomatch.image.box import Box

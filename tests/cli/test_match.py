@@ -44,7 +44,12 @@ def test_match_writes_and_reports_under_awkward_names(capsys):
     assert main(['match', name, 'b.fits', '--output-dir', 'out', '--method', 'convex']) == 0
     printed = capsys.readouterr()
     assert not printed.err
-    for text in (f'{name}: FWHM', 'its stars move by', 'The matched stars agree', 'met its tolerance'):
+    for text in (
+        f'{name}: FWHM',
+        'its stars move by',
+        'The matched stars agree',
+        'met its tolerance',
+    ):
         assert text in printed.out
     images = [fits.getdata(f'out/{stem}_matched.fits') for stem in ('=é $x_$ y', 'b')]
     assert residual(*images) < 0.015

@@ -11,8 +11,8 @@ from dkomatch.io.containers import as_image, as_variance
 from dkomatch.matchers.results import transform_image
 
 
-def blur(sigma=1.5, size=13, centre=(0, 0)):
-    return gaussian(np.eye(2) * sigma**2, (size, size), centre)
+def blur(sigma=1.5, size=13, center=(0, 0)):
+    return gaussian(np.eye(2) * sigma**2, (size, size), center)
 
 
 def ringing(size=13):

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
-from dkomatch.core.quality import curve_of_growth, measure_quality, reachable_tolerance
-from dkomatch.core.significance import differ_only_by_noise
+from dkomatch.core.quality import (
+    curve_of_growth,
+    differ_only_by_noise,
+    measure_quality,
+    reachable_tolerance,
+)
 from dkomatch.core.stamps import identity, stack
 from dkomatch.datasets import make_gaussian_psf
 

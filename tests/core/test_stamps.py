@@ -34,7 +34,7 @@ def test_full_convolution_is_scipys(a, b, c, d):
 def test_moments_give_back_a_gaussian(shape, centre):
     psf = gaussian(shape_to_covariance(*shape), (45, 51), centre)
     moments = adaptive_moments(psf)
-    np.testing.assert_allclose(moments.centre, centre, atol=0.02)
+    np.testing.assert_allclose(moments.center, centre, atol=0.02)
     np.testing.assert_allclose(moments.covariance, shape_to_covariance(*shape), atol=0.05)
     assert noise_area(psf) == pytest.approx(4 * np.pi * shape[0] ** 2, rel=0.03)
 

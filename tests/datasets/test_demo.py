@@ -21,7 +21,7 @@ def test_stars_are_crossed_scaled_and_offset_as_documented(pair):
     first, second = adaptive_moments(line), adaptive_moments(continuum)
     assert covariance_to_shape(first.covariance)[1:] == pytest.approx((0.55, 135), rel=0.03)
     assert covariance_to_shape(second.covariance)[1:] == pytest.approx((0.65, 35), rel=0.03)
-    assert second.centre - first.centre == pytest.approx([0.4, -0.3], abs=0.03)
+    assert second.center - first.center == pytest.approx([0.4, -0.3], abs=0.03)
     assert line.sum() / continuum.sum() == pytest.approx(0.4, rel=0.03)
 
 

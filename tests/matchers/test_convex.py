@@ -18,8 +18,8 @@ CROSSED = make_moffat_psf(1.6, 0.55, -45, size=31), make_moffat_psf(1.7, 0.75, 2
 NESTED = make_gaussian_psf(1.2, size=25), make_gaussian_psf(2.0, size=25)
 
 
-def ellipse(sigma, q=1.0, theta=0.0, shape=(31, 31), centre=(0, 0)):
-    return gaussian(shape_to_covariance(sigma, q, theta), shape, centre)
+def ellipse(sigma, q=1.0, theta=0.0, shape=(31, 31), center=(0, 0)):
+    return gaussian(shape_to_covariance(sigma, q, theta), shape, center)
 
 
 def with_noise(psfs, fraction_of_peak, seed=0):
@@ -120,15 +120,15 @@ def test_every_copy_of_the_broadest_psf_is_left_alone():
 @pytest.mark.parametrize('offset', [(0.6, -0.2), (4, 2)])
 def test_an_offset_is_shared_out(q, offset):
     half = np.array(offset) / 2
-    psfs = ellipse(1.5, q, centre=half), ellipse(1.5, q, 90, centre=-half)
+    psfs = ellipse(1.5, q, center=half), ellipse(1.5, q, 90, center=-half)
     matcher = ConvexMatcher().fit(*psfs)
     np.testing.assert_allclose(matcher.shifts_, [-half, half], atol=0.01)
-    centred = ellipse(1.5, q), ellipse(1.5, q, 90)
-    assert matcher.quality_.broadening < ConvexMatcher().fit(*centred).quality_.broadening + 0.02
+    centerd = ellipse(1.5, q), ellipse(1.5, q, 90)
+    assert matcher.quality_.broadening < ConvexMatcher().fit(*centerd).quality_.broadening + 0.02
 
 
 def test_kernels_add_no_drift():
-    psfs = [ellipse(1.5, 0.6, theta, centre=(1.3, -0.7)) for theta in (10, 75, 130)]
+    psfs = [ellipse(1.5, 0.6, theta, center=(1.3, -0.7)) for theta in (10, 75, 130)]
     np.testing.assert_allclose(ConvexMatcher().fit(*psfs).shifts_, 0, atol=0.01)
 
 

@@ -198,7 +198,7 @@ def test_sources_keep_their_place_on_the_sky_when_the_kernels_move_them(whiten):
     second = draw(COVARIANCES[1] + np.eye(2), POSITIONS + np.array([0.9, -0.5]), seed=1)
     result = subtract(first, second, method='convex', grid=False, whiten=whiten, score=True)
     for image, wcs in [(result.difference.data, result.difference.wcs), (result.flux, first.wcs)]:
-        center = SOURCE[0] + adaptive_moments(star_stamps(image, SOURCE)[0]).centre
+        center = SOURCE[0] + adaptive_moments(star_stamps(image, SOURCE)[0]).center
         assert_allclose(first.wcs.world_to_pixel(wcs.pixel_to_world(*center)), SOURCE[0], atol=0.04)
 
 

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkomatch.core.errors import PSFWarning, warn
-from dkomatch.core.fwhm import measure_fwhm
-from dkomatch.core.moments import adaptive_moments
+from dkomatch.core.moments import adaptive_moments, measure_fwhm
 from dkomatch.core.nodes import FEW_PLANES, choose_nodes
-from dkomatch.core.significance import differ_only_by_noise
+from dkomatch.core.quality import differ_only_by_noise
 from dkomatch.core.stamps import resize
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
@@ -255,7 +254,7 @@ def _warn_if_faint(white: PSF, limit: float = 0.05) -> None:
 def _span(psfs: Sequence[PSF]) -> str:
     """Describe how much the PSFs differ."""
     widths = [measure_fwhm(psf.data) for psf in psfs]
-    drift = np.hypot(*np.ptp([adaptive_moments(psf.data).centre for psf in psfs], axis=0))
+    drift = np.hypot(*np.ptp([adaptive_moments(psf.data).center for psf in psfs], axis=0))
     return (
         f'Its FWHM ranges from {min(widths):.2f} to {max(widths):.2f} px, and the stars drift by '
         f'{drift:.2f} px.'

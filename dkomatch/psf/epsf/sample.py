@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkomatch.core.fwhm import measure_fwhm
 from dkomatch.core.grid import cell_centers
-from dkomatch.core.moments import FWHM_PER_SIGMA, adaptive_moments, covariance_to_shape
+from dkomatch.core.moments import (
+    FWHM_PER_SIGMA,
+    adaptive_moments,
+    covariance_to_shape,
+    measure_fwhm,
+)
 from dkomatch.core.settings import check_odd_size
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.image import Image

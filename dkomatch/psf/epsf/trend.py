@@ -48,7 +48,7 @@ class PSFTrend:
         self, stamps: FloatArray, noise: FloatArray, planes: FloatArray, shifts: NDArray[Any]
     ) -> None:
         moments = [adaptive_moments(stamp) for stamp in stamps]
-        centers = np.array([one.centre for one in moments])
+        centers = np.array([one.center for one in moments])
         shapes = np.array([_shape(one.covariance) for one in moments])
         margin = 2 * int(np.abs(centers + shifts).max() + 0.5)
         stamps = _shift(resize(stamps, tuple(np.add(stamps.shape[1:], margin))), -centers)

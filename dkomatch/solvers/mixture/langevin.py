@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dkomatch.core.progress import progress
+from dkomatch.core.loops import progress
 
 # The paper's decay of the mean squared gradient.
 _PRECONDITIONER_MEMORY = 0.9

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dkomatch.core.fwhm import measure_fwhm
+from dkomatch.core.moments import measure_fwhm
 from tests.psf.helpers import gaussian, moffat
 
 
