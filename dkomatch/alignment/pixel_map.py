@@ -8,6 +8,8 @@ import numpy as np
 from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
+from dkomatch.image.displacement import Displacement
+from dkomatch.image.image import Image
 from dkomatch.sources.transform import Transform, to_complex, to_xy
 
 #: Positions that agree to this many pixels are the same: it leaves under 1% of a star.
@@ -72,6 +74,14 @@ class PixelMap:
     def _on_grid(self, y: FloatArray, x: FloatArray) -> FloatArray:
         points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
         return self.to_source(points).T.reshape(2, len(y), len(x))
+
+
+def displacement_to(image: Image, reference: Image, then: Displacement) -> Displacement:
+    """Return what takes an image's stars to the pixels of a reference by their WCS, and onward."""
+    points = np.vstack([reference.center, lattice(reference.box, 3)])
+    own = PixelMap((image.wcs, reference.wcs)).to_source(points)
+    moves, is_known = points + then.at(points) - own, np.isfinite(own).all(axis=1)
+    return Displacement(moves[0], None, own[0]).with_variation(own[is_known], moves[is_known])
 
 
 def lattice(region: Box, count: int = 17) -> FloatArray:

@@ -1,8 +1,11 @@
 """The ``dkomatch`` command: choose a subcommand, and turn errors and warnings into single lines."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -33,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     _escape_what_cannot_be_printed()
+    if 'numpy' not in sys.modules:
+        _tune_process()
     try:
         return _run(words)
     except _USER_ERRORS as error:
@@ -48,6 +53,15 @@ def _escape_what_cannot_be_printed() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors='backslashreplace')
+
+
+def _tune_process() -> None:
+    """Save the time that a process of the command's own would lose."""
+    # The matrices are small, and threads of BLAS that wait for work take the cores from ours.
+    os.environ.setdefault('OPENBLAS_NUM_THREADS', '1')
+    # Imports make a million objects that last, which the collector would search again and again.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _run(words: list[str]) -> int:

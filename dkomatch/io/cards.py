@@ -3,14 +3,16 @@
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
 from dkomatch.core.errors import ignoring_warnings
 from dkomatch.core.types import FloatArray
+from dkomatch.image.displacement import Displacement
 from dkomatch.io.conventions import fwhm_keywords
 from dkomatch.io.headers import (
     SIP_KEYWORDS,
@@ -134,18 +136,47 @@ class Cards:
         return Cards(tuple(one for one in self.images if one not in dropped))
 
 
-def shift_wcs(cards: Cards, shift: Sequence[float] | FloatArray) -> Cards:
+def shift_wcs(cards: Cards, motion: Displacement) -> Cards:
     """
-    Return a header whose WCSs follow stars that moved by ``(dx, dy)`` pixels.
+    Return a header whose WCSs follow stars that have moved.
 
     SIP and TPV terms count from CRPIX, so they move with it.
     """
-    if not any(shift):
+    if not motion:
         return cards
-    cards = cards.updated('CRPIX[12][A-Z]?', lambda key, old: old + shift[int(key[5]) - 1])
+    header = cards.only(WCS_KEYWORDS).to_header()
+    moves = {
+        letter: motion.at([(header_number(header, f'CRPIX{n}{letter}') or 0) - 1 for n in (1, 2)])
+        for letter in {key[6:] for key in header if re.fullmatch('CRPIX[12][A-Z]?', key)}
+    }
+    cards = cards.updated('CRPIX[12][A-Z]?', lambda key, old: old + moves[key[6:]][int(key[5]) - 1])
+    for letter in sorted(moves):
+        if motion.gradient is not None:
+            cards = _with_gradient(cards, header, letter, motion.gradient)
     # The plate solution of the Digitized Sky Survey counts from the corner of a cutout.
-    cards = cards.updated('CNPIX[12]', lambda key, old: old - shift[int(key[5]) - 1])
+    cards = cards.updated('CNPIX[12]', lambda key, old: old - motion.shift[int(key[5]) - 1])
     return cards.without('SKYWCS_ID')
+
+
+def _with_gradient(cards: Cards, header: fits.Header, letter: str, gradient: FloatArray) -> Cards:
+    """Return the cards with the matrix of one WCS multiplied by ``(1 + gradient)⁻¹``."""
+    indices = [f'{i}_{j}{letter}' for i in (1, 2) for j in (1, 2)]
+    names = [name for name in ('CD', 'PC') if any(name + one in header for one in indices)]
+    unstated = {'CD': np.zeros((2, 2)), 'PC': np.eye(2)}
+    if not names:
+        # Calabretta & Greisen (2002, A&A 395, 1077), equations 186 to 188.
+        angle = np.radians(header_number(header, f'CROTA2{letter}') or 0)
+        ratio = np.divide(*(header_number(header, f'CDELT{n}{letter}') or 1 for n in (2, 1)))
+        cos, sin = np.cos(angle), np.sin(angle)
+        unstated['PC'] = np.array([[cos, -ratio * sin], [sin / ratio, cos]])
+        cards = cards.without(f'CROTA[12]{letter}')
+    for name in names or ['PC']:
+        stated = np.array([header_number(header, name + one) for one in indices], float)
+        matrix = np.where(np.isnan(stated), unstated[name].ravel(), stated).reshape(2, 2)
+        matrix = matrix @ np.linalg.inv(np.eye(2) + gradient)
+        for one, value in zip(indices, matrix.ravel().tolist(), strict=True):
+            cards = cards.set(name + one, value)
+    return cards
 
 
 def resampled_cards(

@@ -5,7 +5,6 @@ import math
 import os
 import re
 import sys
-from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -20,6 +19,7 @@ from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube, without_empty_noise
+from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import ArrayReader, Image, Pixels, as_float, float_type, is_lazy
 from dkomatch.io.cards import STORAGE_KEYWORDS, WCS_KEYWORDS, Cards, shift_wcs, with_fwhm
 from dkomatch.io.headers import (
@@ -112,7 +112,7 @@ def as_type_of(
     template: Any,
     pixels: Pixels,
     *,
-    shift: Sequence[float] | FloatArray = (0.0, 0.0),
+    shift: Displacement | None = None,
     psf: FloatArray | None = None,
 ) -> Any:
     """
@@ -124,12 +124,12 @@ def as_type_of(
         What came in. A type that has no mask gets NaN in its place, written into the data.
     pixels : Pixels
         The new arrays.
-    shift : (float, float)
-        How far the WCS follows the stars: ``(dx, dy)`` in pixels.
+    shift : Displacement, optional
+        How the WCS follows the stars.
     psf : ndarray, optional
         The new PSF, whose width replaces that in a card such as FWHM.
     """
-    data, mask, variance = pixels
+    (data, mask, variance), shift = pixels, shift or Displacement()
     if is_nddata(template):
         image = _rewrap_nddata(template, data, mask, variance)
         _shift_in_place(image.wcs, shift)
@@ -234,7 +234,7 @@ def _wcs_cards(given: Any) -> Cards:
     return Cards.parse(parameters.to_header()) if hasattr(parameters, 'to_header') else Cards()
 
 
-def _new_meta(template: Any, shift: Sequence[float] | FloatArray, psf: FloatArray | None) -> Any:
+def _new_meta(template: Any, shift: Displacement, psf: FloatArray | None) -> Any:
     """Return a copy of a header or a dict, with the cards that matching outdates set right."""
     is_hdu = isinstance(template, _IMAGE_HDUS)
     meta = copy.deepcopy(template.header if is_hdu else template.meta)
@@ -252,18 +252,27 @@ def _new_meta(template: Any, shift: Sequence[float] | FloatArray, psf: FloatArra
             meta[key] = added[key], added.comments[key]
         else:
             meta[key] = added[key]
+    if shift.gradient is not None:  # a rotation may need cards that were not there
+        meta.update({key: added[key] for key in added if key not in removed})
     return meta
 
 
-def _shift_in_place(wcs: Any, shift: Sequence[float] | FloatArray) -> None:
-    """Make a FITS WCS follow stars that moved by ``(dx, dy)`` pixels."""
-    if not any(shift) or not hasattr(wcs, 'sip'):
+def _shift_in_place(wcs: Any, shift: Displacement) -> None:
+    """Make a FITS WCS follow stars that have moved."""
+    if not shift or not hasattr(wcs, 'sip'):
         return
     from astropy.wcs import Sip
 
-    wcs.wcs.crpix = wcs.wcs.crpix + np.pad(shift, (0, wcs.naxis - 2))
+    move = shift.at(wcs.wcs.crpix[:2] - 1)
+    wcs.wcs.crpix = wcs.wcs.crpix + np.pad(move, (0, wcs.naxis - 2))
+    if shift.gradient is not None:
+        inverse = np.linalg.inv(np.eye(wcs.naxis) + np.pad(shift.gradient, (0, wcs.naxis - 2)))
+        if wcs.wcs.has_cd() and not wcs.wcs.has_pc():
+            wcs.wcs.cd = wcs.wcs.cd @ inverse
+        else:
+            wcs.wcs.pc = wcs.wcs.get_pc() @ inverse
     if (sip := wcs.sip) is not None:
-        wcs.sip = Sip(sip.a, sip.b, sip.ap, sip.bp, sip.crpix + shift)
+        wcs.sip = Sip(sip.a, sip.b, sip.ap, sip.bp, sip.crpix + move)
     wcs.wcs.set()
 
 

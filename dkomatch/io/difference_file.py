@@ -84,7 +84,7 @@ def _lay_out(chip: DifferenceChip, shared: Cards | None, number: int) -> list[Ne
     ]
     if chip.has_score:
         # Sources lie where they do in the first image.
-        wcs = shift_wcs(cards.only(WCS_KEYWORDS), np.negative(first.shift))
+        wcs = shift_wcs(cards.only(WCS_KEYWORDS), first.shift.reversed())
         hdus += [
             NewHDU(named(name) + wcs + unit, shape, chip.dtype)
             for name, unit in (

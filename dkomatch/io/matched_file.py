@@ -17,6 +17,7 @@ from dkomatch.core.moments import measure_fwhm
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube
+from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import Image, float_type
 from dkomatch.io.cards import STORAGE_KEYWORDS, WCS_KEYWORDS, Cards, shift_wcs, with_fwhm
 from dkomatch.io.conventions import UNCERTAINTY_TYPES, Role
@@ -49,8 +50,8 @@ class MatchedChip:
     repeat: Callable[[Any], Any] | None = None
     #: The common PSF.
     psf: FloatArray | None = None
-    #: How far the WCS follows the stars: ``(dx, dy)`` in pixels.
-    shift: Sequence[float] | FloatArray = (0.0, 0.0)
+    #: How the WCS follows the stars.
+    shift: Displacement = field(default_factory=Displacement)
     resampling: Resampler | None = None
     #: Whether pixels may be bad that the file does not flag.
     adds_flags: bool = False
@@ -70,7 +71,7 @@ class MatchedChip:
     def science_cards(self) -> Cards:
         """Return the header of the matched image."""
         cards = self.chip.science.cards.without(f'{STORAGE_KEYWORDS}|{RECORD_KEYWORDS}')
-        if (self.resampling or any(self.shift)) and not cards.only('CTYPE1').images:
+        if (self.resampling or self.shift) and not cards.only('CTYPE1').images:
             # A WCS that stood in the primary header, or only in the reference's.
             cards += Cards.of(self._header).only(WCS_KEYWORDS).missing_from(cards)
         inherited = Cards.of(self.chip.header).missing_from(cards)
@@ -161,7 +162,9 @@ class _Output:
                 'left out. Use the WCS in the header.',
                 ImageWarning,
             )
-        elif (shift := max(float(np.hypot(*chip.shift)) for chip in chips)) and round(shift, 1):
+        elif (shift := max(float(np.hypot(*chip.shift.shift)) for chip in chips)) and round(
+            shift, 1
+        ):
             warn(
                 f'The ASDF extension of {self.file.name} holds a WCS that does not follow the '
                 f'stars, which moved by {shift:.1f} px. Use the WCS in the header.',

@@ -21,6 +21,7 @@ from dkomatch.core.quality import Quality
 from dkomatch.core.stamps import convolve_full
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.cube import Cube
+from dkomatch.image.displacement import Displacement, displacement_by
 from dkomatch.image.image import Image
 from dkomatch.image.missing import check_has_data
 from dkomatch.io.containers import as_cube, as_image, as_type_of, as_variance, is_cube, is_nddata
@@ -190,11 +191,10 @@ class FittedResults:
         self._check_count('transform', 'image', images)
         frames = [as_image(image, f'image{n}') for n, image in enumerate(images, 1)]
         kernels, psf = kernels_for(self, frames), self.matched_psf_
+        shifts = [wcs_displacement(self, *each) for each in enumerate(kernels)]
         return tuple(
             transform_image(image, frame, kernel, max_lost_weight, shift=shift, psf=psf)
-            for image, frame, kernel, shift in zip(
-                images, frames, kernels, wcs_shifts(self), strict=True
-            )
+            for image, frame, kernel, shift in zip(images, frames, kernels, shifts, strict=True)
         )
 
     def aperture_error(self, aperture: Any, *variances: Any) -> tuple[Any, ...]:
@@ -318,9 +318,19 @@ def has_measured_psfs(matcher: FittedResults) -> bool:
     return solution_of(matcher).problem.is_measured
 
 
-def wcs_shifts(matcher: FittedResults) -> FloatArray:
-    """Return the ``(dx, dy)`` to add to the ``CRPIX`` of each image that is matched alone."""
-    return matcher.shifts_ if has_measured_psfs(matcher) else np.zeros_like(matcher.shifts_)
+def wcs_displacement(matcher: FittedResults, index: int, kernel: Kernel) -> Displacement:
+    """Return what the WCS of an image must follow, if ``kernel`` is what it is convolved with."""
+    if not has_measured_psfs(matcher):
+        return Displacement()
+    shift, psfs = matcher.shifts_[index], psf_grids(matcher)
+    if psfs is None or not isinstance(kernel, KernelGrid):
+        return Displacement(shift)
+    return displacement_by(kernel, psfs[index], shift)
+
+
+def cube_displacement(matcher: FittedResults, nodes: Nodes) -> Displacement:
+    """Return what the one WCS of a cube must follow."""
+    return Displacement(nodes.shift(matcher.shifts_) * has_measured_psfs(matcher))
 
 
 def fitted_kernels(matcher: FittedResults) -> list[Kernel]:
@@ -373,7 +383,7 @@ def _transform_cube(matcher: FittedResults, given: Any, max_lost_weight: float |
         check_limit('max_image_pixels', math.prod(cube.shape), cube.name)
         check_has_data(cube)
         pixels = matched.load()
-    shift = nodes.shift(wcs_shifts(matcher))
+    shift = cube_displacement(matcher, nodes)
     return as_type_of(given, pixels, shift=shift, psf=matcher.matched_psf_)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dkomatch.core.loops import in_threads
 from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.box import Box
@@ -86,7 +87,8 @@ def tiles(shape: Shape, most: tuple[int, int], side: int) -> list[Box]:
 
 
 def _detect_in_tiles(image: Image, boxes: list[Box], limit: int) -> Sources:
-    sources = np.concatenate([detect_in(image, box, max(limit // len(boxes), 40)) for box in boxes])
+    each = max(limit // len(boxes), 40)
+    sources = np.concatenate(in_threads(lambda box: detect_in(image, box, each), boxes))
     return sources[np.argsort(-sources['flux'])]
 
 
@@ -123,7 +125,7 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
     region = tile.grown((48, 48)).clipped(image.shape).grown((1, 1))
     (pixels,) = read_boxes(image, [region])
     pixels[[0, -1]] = pixels[:, [0, -1]] = np.nan
-    low, high = np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None)
+    low, high = _range_of_light(pixels)
     if not low < high or min(pixels.shape) < 7:
         return np.empty(0, SOURCE)
     # Single precision then serves any unit and any sky level.
@@ -160,6 +162,16 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
     inside = sources['position'] + 0.5 - tile.origin
     is_inside = ((inside >= 0) & (inside < tile.shape[::-1])).all(axis=1)
     return sources[is_inside & (sources['flux'] > 0) & (sources['snr'] > threshold)]
+
+
+def _range_of_light(pixels: FloatArray) -> tuple[float, float]:
+    """Return the range of the values, after setting wild ones, such as a lone 1e30, to NaN."""
+    low = np.fmin.reduce(np.maximum(pixels[1:], pixels[:-1]), axis=None)
+    high = np.fmax.reduce(np.minimum(pixels[1:], pixels[:-1]), axis=None)
+    if low < high:
+        # No star is a thousand times as bright in one pixel as in the next.
+        pixels[np.abs(pixels - low) > 1000 * (high - low)] = np.nan
+    return np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None)
 
 
 def _smooth(raw: FloatArray) -> FloatArray:

@@ -92,9 +92,7 @@ def saturation_level(image: Image, sources: Sources | None = None) -> float:
     those are sought around the highest pixels.
     """
     if sources is None:
-        tiles = detection.tiles(image.shape, (8, 8), 1024)
-        tiles.sort(key=lambda tile: np.nan_to_num(np.fmax.reduce(image.read(tile).data, None)))
-        sources = np.concatenate([detect_in(image, tile, 100) for tile in tiles[-2:]])
+        sources = np.concatenate([detect_in(image, box, 40) for box in _brightest_boxes(image)])
     sources = sources[~sources['spike'] & (sources['snr'] >= BRIGHT_SNR)]
     if not len(sources):
         return image.saturation
@@ -113,6 +111,19 @@ def saturation_level(image: Image, sources: Sources | None = None) -> float:
     if is_peaked and top['flatness'].max() > max(0.14, 2 * below['flatness'][:3].max()):
         return min(image.saturation, linear)
     return image.saturation
+
+
+def _brightest_boxes(image: Image, side: int = 256, count: int = 4) -> list[Box]:
+    """Return the boxes with the highest pairs of adjacent pixels, which no hot pixel makes."""
+    heights = []
+    for tile in detection.tiles(image.shape, (8, 8), 1024):
+        data = image.read(tile).data
+        pairs = np.minimum(data, np.roll(data, 1, axis=0))
+        rows = np.array([np.fmax.reduce(pairs[y : y + side]) for y in range(0, len(data), side)])
+        maxima = np.fmax.reduceat(rows, np.arange(0, data.shape[1], side), axis=1)
+        boxes = tile.tiles((side, side))
+        heights += zip(np.nan_to_num(maxima.ravel(), nan=-np.inf), boxes, strict=True)
+    return [box for _, box in sorted(heights, key=lambda pair: -pair[0])[:count]]
 
 
 def typical_covariance(stars: Sources) -> FloatArray:

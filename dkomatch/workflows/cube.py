@@ -19,7 +19,7 @@ from dkomatch.io.cards import Cards
 from dkomatch.io.containers import is_cube
 from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.results import kernels_for_cube, set_nodes, wcs_shifts
+from dkomatch.matchers.results import kernels_for_cube, set_nodes
 from dkomatch.psf.epsf.cube import MOST_SEPARATE_PLANES, CubeStars
 from dkomatch.psf.model import PSF
 from dkomatch.psf.planes import PSFCube, as_psf_cube, in_plane, nodes_of, read_psf_cube

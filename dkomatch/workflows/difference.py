@@ -13,6 +13,7 @@ from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.settings import check_number
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
+from dkomatch.image.displacement import Displacement, displacement_by
 from dkomatch.image.image import Image
 from dkomatch.io.cards import Cards
 from dkomatch.matchers.results import has_measured_psfs, psf_grids, solution_of
@@ -75,9 +76,12 @@ class Subtraction(NamedTuple):
         return float(self.difference.sky.at(*self.match.frames[0].center))
 
     @property
-    def wcs_shift(self) -> FloatArray:
-        """What to add to ``CRPIX``. A given PSF defines where a star lies, so its WCS stays."""
-        return self.shift * has_measured_psfs(self.match.matcher)
+    def wcs_shift(self) -> Displacement:
+        """What the WCS must follow. A given PSF defines where a star lies, so its WCS stays."""
+        if not has_measured_psfs(self.match.matcher):
+            return Displacement()
+        kernels = as_grid(self.difference.filter.kernels[0])
+        return displacement_by(kernels, _psfs_at_nodes(self.match)[0], self.shift)
 
     def record(self) -> Cards:
         """Return the header cards that say what was done."""

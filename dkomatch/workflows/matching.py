@@ -5,27 +5,26 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from dkomatch.alignment.align import (
     Registration,
     check_registration,
     plan_alignment,
     warn_of_offsets,
 )
-from dkomatch.alignment.pixel_map import PixelMap
+from dkomatch.alignment.pixel_map import displacement_to
 from dkomatch.alignment.resampling import Resampling
 from dkomatch.convolution.apply import convolved
 from dkomatch.convolution.kernels import Kernel
 from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.grid import check_grid
 from dkomatch.core.types import FloatArray, is_path
+from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import Image
 from dkomatch.io.cards import Cards
 from dkomatch.io.record import record_cards
 from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.results import has_measured_psfs, kernels_for
+from dkomatch.matchers.results import has_measured_psfs, kernels_for, wcs_displacement
 from dkomatch.matchers.storage import read_matcher
 from dkomatch.matchers.varying import ChosenGrid, SpatiallyVaryingMatcher, on_chosen_grid
 from dkomatch.sources.check import StarCheck, check_stars, complaint, verdict
@@ -84,21 +83,18 @@ class Match:
             image = replace(plan, frame=image).run()
         return convolved(image, self.kernels[index], self.recipe.max_lost_weight)
 
-    def wcs_shift(self, index: int) -> FloatArray:
+    def wcs_shift(self, index: int) -> Displacement:
         """
-        Return the ``(dx, dy)`` to add to the ``CRPIX`` of an output, so that its WCS is true.
+        Return what the WCS of an output must follow, so that it is true.
 
         A given PSF defines where a star lies, so its WCS stays. PSFs that were measured together
         put the stars of all outputs on the same pixels, where they get the first input's WCS.
         """
-        if not has_measured_psfs(self.matcher):
-            return np.zeros(2)
-        shifts, first, frame = self.matcher.shifts_, self.frames[0], self.frames[index]
-        if self.psfs is None or first.wcs is None or frame.wcs is None:
-            return shifts[index]
-        center = np.array([first.center])
-        (offset,) = center - PixelMap((frame.wcs, first.wcs)).to_source(center)
-        return shifts[0] + offset
+        first, frame = self.frames[0], self.frames[index]
+        is_together = self.psfs is not None and has_measured_psfs(self.matcher)
+        if not (is_together and index) or first.wcs is None or frame.wcs is None:
+            return wcs_displacement(self.matcher, index, self.kernels[index])
+        return displacement_to(frame, first, self.wcs_shift(0))
 
     def stars(self) -> FloatArray:
         """Return the ``(x, y)`` of the PSF stars, or else of any sources, brightest first."""

@@ -8,6 +8,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dkomatch import ImageWarning, match_files
+from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import Pixels
 from dkomatch.io.cards import Cards, resampled_cards, shift_wcs, with_fwhm
 from dkomatch.io.containers import as_image, as_type_of
@@ -29,17 +30,17 @@ def assert_follows(new, old):
 
 def test_every_wcs_follows_the_stars():
     old = header(SIP | {'CTYPE1A': 'LINEAR', 'CRPIX1A': 1.0, 'CRPIX2A': 1.0})
-    new = shift_wcs(Cards.of(old), SHIFT).to_header()
+    new = shift_wcs(Cards.of(old), Displacement(SHIFT)).to_header()
     assert_follows(WCS(new), WCS(old))
     assert_allclose([new['CRPIX1A'], new['CRPIX2A']], 1 + SHIFT)
 
 
 def test_the_wcs_and_the_fwhm_in_memory():
     ccd = CCDData(IMAGE, unit='adu', wcs=WCS(header(SIP)), meta={'seeing': 0.8, 'log': [1]})
-    new = as_type_of(ccd, Pixels(IMAGE), shift=SHIFT, psf=PSF)
+    new = as_type_of(ccd, Pixels(IMAGE), shift=Displacement(SHIFT), psf=PSF)
     assert_follows(new.wcs, ccd.wcs)
     assert new.meta == {'seeing': pytest.approx(1, rel=0.01), 'log': [1]}
-    new = as_type_of(hdu(IMAGE, **SIP), Pixels(IMAGE), shift=SHIFT)
+    new = as_type_of(hdu(IMAGE, **SIP), Pixels(IMAGE), shift=Displacement(SHIFT))
     assert_follows(WCS(new.header), ccd.wcs)
 
 
@@ -47,7 +48,9 @@ def test_the_wcs_and_the_fwhm_in_memory():
 def test_cards_of_the_primary_header_do_not_stay_stale(tmp_path, count):
     chips = [hdu(IMAGE, 'SCI', n) for n in range(count)]
     file = read(save(tmp_path / 'a.fits', *chips, L1FWHM=0.8, PSF_ID=6, **SKY))
-    primary, first, *_ = (x.header for x in blurred_copy(file, tmp_path, shift=SHIFT, psf=PSF))
+    primary, first, *_ = (
+        x.header for x in blurred_copy(file, tmp_path, shift=Displacement(SHIFT), psf=PSF)
+    )
     assert_follows(WCS(first), WCS(header(SKY)))
     assert first['L1FWHM'] == pytest.approx(1, rel=0.01)
     assert all(primary.get(key, first[key]) == first[key] for key in ('L1FWHM', 'CRPIX1'))

@@ -10,6 +10,7 @@ from dkomatch import ImageWarning, SpatiallyVaryingMatcher, subtract, subtract_f
 from dkomatch.cli.main import main
 from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.stamps import resize
+from dkomatch.datasets import make_demo_pair
 from dkomatch.psf.field import FunctionField
 from dkomatch.psf.model import PSF
 from dkomatch.workflows.methods import make_matcher
@@ -233,3 +234,12 @@ def test_outputs_that_would_lose_or_mislead_are_refused(tmp_path, pair, matcher)
         subtract_files(*pair, tmp_path / 'net.fits.gz', kernels=matcher)
     with pytest.raises(ValueError, match=r'report must end in \.png'):
         subtract_files(*pair, tmp_path / 'net.fits', kernels=matcher, report=tmp_path / 'r.txt')
+
+
+@pytest.mark.parametrize('value', [1e30, -1e30])
+def test_a_wild_pixel_does_not_hide_the_stars(value):
+    line, continuum = (image.data.copy() for image in make_demo_pair())
+    line[100, 107] = value
+    result = subtract(line, continuum)
+    assert result.scale == pytest.approx(0.4, rel=0.01)
+    assert result.check.passed
