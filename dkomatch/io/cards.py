@@ -166,8 +166,8 @@ def _with_gradient(cards: Cards, header: fits.Header, letter: str, gradient: Flo
     if not names:
         # Calabretta & Greisen (2002, A&A 395, 1077), equations 186 to 188.
         angle = np.radians(header_number(header, f'CROTA2{letter}') or 0)
-        ratio = np.divide(*(header_number(header, f'CDELT{n}{letter}') or 1 for n in (2, 1)))
-        cos, sin = np.cos(angle), np.sin(angle)
+        first, second = (header_number(header, f'CDELT{n}{letter}') or 1 for n in (1, 2))
+        cos, sin, ratio = np.cos(angle), np.sin(angle), second / first
         unstated['PC'] = np.array([[cos, -ratio * sin], [sin / ratio, cos]])
         cards = cards.without(f'CROTA[12]{letter}')
     for name in names or ['PC']:

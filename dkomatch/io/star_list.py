@@ -101,7 +101,7 @@ def _numbers(column: Any) -> FloatArray:
     except ValueError:
         name = column.info.name
         raise ValueError(f'The column {name} of {_OPTION} must hold numbers alone.') from None
-    return values.filled(np.nan)
+    return np.ma.filled(values, np.nan)
 
 
 def _from_sky(coordinates: Any, image: Image) -> FloatArray:

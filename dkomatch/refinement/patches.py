@@ -11,6 +11,7 @@ from dkomatch.core.types import BoolArray, FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image
 from dkomatch.refinement.basis import position_terms
+from dkomatch.sources.detection import read_boxes
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,7 @@ def read_patches(
         return None
     centers = positions.round().astype(int)
     boxes = [Box(slice(y, y + side), slice(x, x + side)) for x, y in (centers - side // 2).tolist()]
-    data = np.array([image.cutouts(boxes) for image in images])
+    data = np.array([read_boxes(image, boxes) for image in images])
     for pixels, image in zip(data, images, strict=True):
         pixels[pixels >= image.saturation] = np.nan
 

@@ -89,7 +89,11 @@ def refine(
             Start((stamps[n], stamps[reference]), _varies(one, n, reference), one.star_weights)
             for stamps, one in zip(fields, candidates, strict=True)
         ]
-        return fit_pair((images[n], images[reference]), starts, stars, sources, may_vary=may_vary)
+        pair = images[n], images[reference]
+        try:
+            return fit_pair(pair, starts, stars, sources, may_vary=may_vary)
+        except np.linalg.LinAlgError:  # the pixels do not determine the PSFs, so the start stands
+            return None
 
     tried = {n: fit(n) for n in range(len(images)) if n != reference and n not in fixed}
     choices = {n: choice for n, choice in tried.items() if choice is not None}

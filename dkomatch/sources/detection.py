@@ -93,9 +93,10 @@ def _detect_in_tiles(image: Image, boxes: list[Box], limit: int) -> Sources:
 
 
 def read_boxes(image: Image, boxes: Sequence[Box]) -> list[FloatArray]:
-    """Return `Image.cutouts`, with NaN on the zeros that pad a sky far above zero."""
+    """Return `Image.cutouts`, with NaN on wild values and on the zeros that pad a bright sky."""
     cutouts = image.cutouts(boxes)
     for values in cutouts:
+        _blank_wild_values(values)
         zero = values == 0
         rest = values[np.isfinite(values) & ~zero] if zero.any() else np.empty(0)
         # The zeros of a photon-counting image lie between its other pixels, or within 5 σ of them.
@@ -105,6 +106,15 @@ def read_boxes(image: Image, boxes: Sequence[Box]) -> list[FloatArray]:
             if 0 < 5 * SIGMA_PER_MAD * np.median(np.abs(rest - sky)) < sky:
                 values[zero] = np.nan
     return cutouts
+
+
+def _blank_wild_values(values: FloatArray) -> None:
+    """Set to NaN a lone value, such as 1e30, that would drown all others in rounding errors."""
+    low = np.fmin.reduce(np.maximum(values[1:], values[:-1]), axis=None, initial=np.inf)
+    high = np.fmax.reduce(np.minimum(values[1:], values[:-1]), axis=None, initial=-np.inf)
+    if low < high:
+        # No star is a thousand times as bright in one pixel as in the next.
+        values[np.abs(values - low) > 1000 * (high - low)] = np.nan
 
 
 def row_medians(values: FloatArray) -> FloatArray:
@@ -125,7 +135,7 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
     region = tile.grown((48, 48)).clipped(image.shape).grown((1, 1))
     (pixels,) = read_boxes(image, [region])
     pixels[[0, -1]] = pixels[:, [0, -1]] = np.nan
-    low, high = _range_of_light(pixels)
+    low, high = np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None)
     if not low < high or min(pixels.shape) < 7:
         return np.empty(0, SOURCE)
     # Single precision then serves any unit and any sky level.
@@ -162,16 +172,6 @@ def detect_in(image: Image, tile: Box, limit: int, threshold: float = 5.0) -> So
     inside = sources['position'] + 0.5 - tile.origin
     is_inside = ((inside >= 0) & (inside < tile.shape[::-1])).all(axis=1)
     return sources[is_inside & (sources['flux'] > 0) & (sources['snr'] > threshold)]
-
-
-def _range_of_light(pixels: FloatArray) -> tuple[float, float]:
-    """Return the range of the values, after setting wild ones, such as a lone 1e30, to NaN."""
-    low = np.fmin.reduce(np.maximum(pixels[1:], pixels[:-1]), axis=None)
-    high = np.fmax.reduce(np.minimum(pixels[1:], pixels[:-1]), axis=None)
-    if low < high:
-        # No star is a thousand times as bright in one pixel as in the next.
-        pixels[np.abs(pixels - low) > 1000 * (high - low)] = np.nan
-    return np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None)
 
 
 def _smooth(raw: FloatArray) -> FloatArray:

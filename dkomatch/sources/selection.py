@@ -115,7 +115,7 @@ def saturation_level(image: Image, sources: Sources | None = None) -> float:
 
 def _brightest_boxes(image: Image, side: int = 256, count: int = 4) -> list[Box]:
     """Return the boxes with the highest pairs of adjacent pixels, which no hot pixel makes."""
-    heights = []
+    heights: list[tuple[float, Box]] = []
     for tile in detection.tiles(image.shape, (8, 8), 1024):
         data = image.read(tile).data
         pairs = np.minimum(data, np.roll(data, 1, axis=0))

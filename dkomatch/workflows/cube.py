@@ -13,13 +13,14 @@ from dkomatch.core.nodes import Nodes, nodes_in_cube
 from dkomatch.core.settings import check_one_each
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.cube import Cube
+from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import Image
 from dkomatch.image.missing import with_mask_of
 from dkomatch.io.cards import Cards
 from dkomatch.io.containers import is_cube
 from dkomatch.io.star_list import star_positions
 from dkomatch.matchers.base import BasePSFMatcher
-from dkomatch.matchers.results import kernels_for_cube, set_nodes
+from dkomatch.matchers.results import cube_displacement, kernels_for_cube, set_nodes
 from dkomatch.psf.epsf.cube import MOST_SEPARATE_PLANES, CubeStars
 from dkomatch.psf.model import PSF
 from dkomatch.psf.planes import PSFCube, as_psf_cube, in_plane, nodes_of, read_psf_cube
@@ -52,9 +53,9 @@ class CubeMatch:
     stars: FloatArray
 
     @property
-    def wcs_shift(self) -> FloatArray:
-        """The ``(dx, dy)`` to add to ``CRPIX``, so that the WCS is true."""
-        return self.nodes.shift(wcs_shifts(self.matcher))
+    def wcs_shift(self) -> Displacement:
+        """What the WCS must follow, so that it is true."""
+        return cube_displacement(self.matcher, self.nodes)
 
     def apply(self, cube: Cube) -> Cube:
         """Convolve the cube, or another on its pixels."""

@@ -16,7 +16,7 @@ from dkomatch.alignment.resampling import Resampling
 from dkomatch.convolution.apply import convolved
 from dkomatch.convolution.kernels import Kernel
 from dkomatch.core.errors import MatchWarning, warn
-from dkomatch.core.grid import check_grid
+from dkomatch.core.grid import KernelGrid, check_grid
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import Image
@@ -180,10 +180,10 @@ def match_frames(originals: Sequence[Image], recipe: Recipe, *, same_shape: bool
         pairs = zip(frames, matcher.psf_names_, strict=True)
         notes += [f'{frame.name}: given the kernel fitted for {name}.' for frame, name in pairs]
     notes += [note for one in registrations for note in one.notes]
-    if psfs is None or psfs.stars is None:
-        warn_of_offsets(frames, [one.offset for one in registrations], matcher.shifts_)
-
     kernels = kernels_for(matcher, frames)
+    # A grid may take out a rotation, of which one shift says nothing. The verdict checks that.
+    if (psfs is None or psfs.stars is None) and not isinstance(kernels[0], KernelGrid):
+        warn_of_offsets(frames, [one.offset for one in registrations], matcher.shifts_)
     matched = [
         convolved(*pair, recipe.max_lost_weight) for pair in zip(frames, kernels, strict=True)
     ]
@@ -213,7 +213,7 @@ def _align(images: Sequence[Image]) -> tuple[list[Image], list[Resampling | None
     (sources,) = detect([first], whole=True)
     plans = [
         None,
-        *(plan_alignment(one, first, *detect([one], whole=True), sources) for one in others),
+        *(plan_alignment(one, first, detect([one], whole=True)[0], sources) for one in others),
     ]
     return [plan.run() if plan else one for one, plan in zip(images, plans, strict=True)], plans
 

@@ -64,4 +64,5 @@ def test_frames_that_are_rotated_against_each_other_keep_their_sky(tmp_path):
     outputs = [fits.getdata(path, header=True) for path in result.paths]
     outputs += [(hdu.data, hdu.header) for hdu in result.matcher.transform(*inputs)]
     alone = subtract(*inputs, kernels=result.matcher, scale=1e-9, sky=0).difference
-    assert max(error(*one) for one in [*outputs, (alone.data, alone.header)]) < 0.1
+    # The stars move by up to 1.4 px, and not quite linearly, since each cell is fitted alone.
+    assert max(error(*one) for one in [*outputs, (alone.data, alone.header)]) < 0.2
