@@ -1,4 +1,4 @@
-"""photutils' own photometry on matched images gives the true colours."""
+"""photutils' own photometry on matched images gives the true colors."""
 
 import numpy as np
 import pytest
@@ -21,10 +21,10 @@ STARS = Table(
     }
 )
 #: The flux in the red image over that in the blue one.
-STAR_COLOURS, GALAXY_COLOUR = np.array([0.5, 1.0, 1.7, 3.0]), 2.2
+STAR_COLORS, GALAXY_COLOR = np.array([0.5, 1.0, 1.7, 3.0]), 2.2
 GALAXY_POSITION = (75, 75)
 POSITIONS = [*zip(STARS['x'], STARS['y'], strict=True), GALAXY_POSITION]
-COLOURS = np.r_[STAR_COLOURS, GALAXY_COLOUR]
+COLORS = np.r_[STAR_COLORS, GALAXY_COLOR]
 
 CROSSED = (
     make_moffat_psf(1.4, 0.6, -40, beta=2.8, size=35),
@@ -38,7 +38,7 @@ def observe(psfs):
     y, x = np.indices(SHAPE)
     galaxy = Sersic2D(1e4, 4, 1.5, *GALAXY_POSITION, ellip=0.4, theta=0.5)(x, y)
     rng, images = np.random.default_rng(0), []
-    for psf, factors in zip(psfs, (np.ones(5), COLOURS), strict=True):
+    for psf, factors in zip(psfs, (np.ones(5), COLORS), strict=True):
         stars = {'x': STARS['x'], 'y': STARS['y'], 'flux': STARS['flux'] * factors[:-1]}
         image, _ = make_star_field(psf, shape=SHAPE, stars=stars, sky=0, noise=False)
         image += factors[-1] * fftconvolve(galaxy, psf, mode='same')
@@ -46,7 +46,7 @@ def observe(psfs):
     return images
 
 
-def aperture_colours(images, radius):
+def aperture_colors(images, radius):
     apertures = CircularAperture(POSITIONS, radius)
     blue, red = (aperture_photometry(image, apertures)['aperture_sum'] for image in images)
     return np.array(red / blue)
@@ -63,20 +63,20 @@ def matcher():
 
 
 @pytest.mark.parametrize('radius', [2, 4, 8])
-def test_aperture_colours(matcher, images, radius):
+def test_aperture_colors(matcher, images, radius):
     matched = matcher.transform(*images)
-    np.testing.assert_allclose(aperture_colours(matched, radius), COLOURS, rtol=0.01)
+    np.testing.assert_allclose(aperture_colors(matched, radius), COLORS, rtol=0.01)
 
 
-def test_unmatched_images_give_wrong_colours(images):
-    assert np.abs(aperture_colours(images, 2) / COLOURS - 1).min() > 0.03
+def test_unmatched_images_give_wrong_colors(images):
+    assert np.abs(aperture_colors(images, 2) / COLORS - 1).min() > 0.03
 
 
 def test_psf_photometry(matcher, images):
     photometry = PSFPhotometry(matcher.to_image_psf(), fit_shape=9, aperture_radius=5)
     guesses = Table(np.round(POSITIONS), names=['x', 'y'])
     blue, red = (photometry(image, init_params=guesses) for image in matcher.transform(*images))
-    np.testing.assert_allclose(red['flux_fit'] / blue['flux_fit'], COLOURS, rtol=0.01)
+    np.testing.assert_allclose(red['flux_fit'] / blue['flux_fit'], COLORS, rtol=0.01)
     np.testing.assert_allclose(blue['flux_fit'][:-1], STARS['flux'], rtol=0.01)
     for table in (blue, red):
         np.testing.assert_allclose(np.c_[table['x_fit'], table['y_fit']], POSITIONS, atol=0.02)
@@ -94,4 +94,4 @@ def test_astropy_convolves_with_the_kernels_as_transform_does(matcher, images, f
 def test_make_kernel_in_a_photutils_workflow():
     blue, red = observe(NESTED)
     matched = convolve_fft(blue, make_kernel(*NESTED))
-    np.testing.assert_allclose(aperture_colours([matched, red], 3), COLOURS, rtol=0.01)
+    np.testing.assert_allclose(aperture_colors([matched, red], 3), COLORS, rtol=0.01)

@@ -88,7 +88,7 @@ def adaptive_moments(psf: FloatArray) -> Moments:
 
 
 def border_noise(psf: FloatArray) -> float:
-    """Estimate the noise of one pixel from the scatter of neighbours in the stamp's outskirts."""
+    """Estimate the noise of one pixel from the scatter of neighbors in the stamp's outskirts."""
     if min(psf.shape) < _LEAST_SIDE_WITH_OUTSKIRTS:
         return 0.0
     # This difference cancels slopes and straight spikes, and has the variance of one pixel.

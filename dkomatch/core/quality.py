@@ -26,7 +26,7 @@ class Quality:
 
     #: :math:`\|M_1 - M_2\| / \|M\|`: the relative L2 norm of the residual of a star.
     mismatch: float
-    #: The largest gap between the curves of growth: the worst error in an aperture colour.
+    #: The largest gap between the curves of growth: the worst error in an aperture color.
     delta_ee: float
     #: The width of :math:`M` over that of the broadest input, from noise-equivalent areas.
     broadening: float
@@ -115,7 +115,7 @@ def reachable_tolerance(tolerance: float, noise: Sequence[float]) -> float:
     """
     Raise a tolerance to the least mismatch that noisy PSFs can show.
 
-    The norm of a stamp's noise is also the error of its sum, and so of its normalisation, which
+    The norm of a stamp's noise is also the error of its sum, and so of its normalization, which
     no kernel of unit sum can correct.
     """
     return max(tolerance, float(np.linalg.norm(np.sort(noise)[-2:])))

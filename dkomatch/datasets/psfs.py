@@ -25,7 +25,7 @@ def make_gaussian_psf(
     sigma: float, q: float = 1.0, theta: float = 0.0, *, size: int | None = None
 ) -> FloatArray:
     r"""
-    Make an elliptical Gaussian PSF, sampled at the pixel centres.
+    Make an elliptical Gaussian PSF, sampled at the pixel centers.
 
     Parameters
     ----------

@@ -110,13 +110,13 @@ def softening(header: fits.Header) -> Softening | None:
 
 
 def check_not_mosaic(header: fits.Header, name: str) -> None:
-    """Refuse the raw frame of a colour camera, whose neighbouring pixels saw other colours."""
+    """Refuse the raw frame of a color camera, whose neighboring pixels saw other colors."""
     for key in _BAYER_KEYWORDS:
         pattern = str(header_value(header, key)).strip()
         if re.fullmatch('[RGBCMY]{4,}', pattern.upper()):
             raise ValueError(
-                f'{name} is a Bayer mosaic ({key} = {pattern!r}), whose colours a kernel would '
-                'mix. Debayer it first, or split it into its four colours. If that has been done, '
+                f'{name} is a Bayer mosaic ({key} = {pattern!r}), whose colors a kernel would '
+                'mix. Debayer it first, or split it into its four colors. If that has been done, '
                 f'delete the {key} card.'
             )
 

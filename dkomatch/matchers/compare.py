@@ -140,16 +140,16 @@ def label_methods(methods: Method | Iterable[Method] | None) -> dict[str, Any]:
         methods = matcher_names()
     elif isinstance(methods, str) or not isinstance(methods, Iterable):
         methods = [methods]
-    labelled = {}
+    labeled = {}
     for item in methods:
         method = matcher_class(item) if isinstance(item, str) else item
         label = _label(method)
-        if label in labelled:
+        if label in labeled:
             raise ValueError(f'methods holds {label} twice. Remove one, or change its settings.')
-        labelled[label] = method
-    if not labelled:
+        labeled[label] = method
+    if not labeled:
         raise ValueError(f'methods is empty. Choose from {", ".join(matcher_names())}.')
-    return labelled
+    return labeled
 
 
 def _label(method: Any) -> str:

@@ -16,7 +16,7 @@ class CrossConvolutionMatcher(BasePSFMatcher, name='cross'):
     r"""
     Match two PSFs with two kernels whose pixels are fitted by least squares.
 
-    The kernels each have unit sum, and minimise
+    The kernels each have unit sum, and minimize
 
     .. math:: \|P_1 * K_1 - P_2 * K_2\|^2 + \lambda \sum r^4 (K_1^2 + K_2^2)
 

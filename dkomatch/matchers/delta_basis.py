@@ -15,7 +15,7 @@ class DeltaBasisMatcher(OneKernelMatcher, name='delta'):
     r"""
     Match with one kernel whose pixels are fitted by least squares.
 
-    The kernel :math:`k` has unit sum, and minimises
+    The kernel :math:`k` has unit sum, and minimizes
 
     .. math:: \|M k - T\|^2 + \lambda \|H k\|^2
 

@@ -10,7 +10,7 @@ from dkomatch.matchers.one_kernel import OneKernelMatcher
 @dataclass(kw_only=True, eq=False)
 class PypherMatcher(OneKernelMatcher, name='pypher'):
     r"""
-    Match with one kernel: PyPHER's Wiener filter, which penalises roughness.
+    Match with one kernel: PyPHER's Wiener filter, which penalizes roughness.
 
     .. math:: \hat K = \frac{\hat T \hat S^*}{|\hat S|^2 + \mu |\hat L|^2}
 

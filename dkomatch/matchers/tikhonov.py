@@ -10,7 +10,7 @@ from dkomatch.matchers.one_kernel import OneKernelMatcher
 @dataclass(kw_only=True, eq=False)
 class TikhonovMatcher(OneKernelMatcher, name='tikhonov'):
     r"""
-    Match with one kernel: a Wiener filter that penalises the kernel's norm.
+    Match with one kernel: a Wiener filter that penalizes the kernel's norm.
 
     .. math:: \hat K = \frac{\hat T \hat S^*}{|\hat S|^2 + \lambda \max |\hat S|^2}
 

@@ -65,7 +65,7 @@ def plot_comparison(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'F
 
 def plot_residual_profiles(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Figure':
     """
-    Draw each method's residual, averaged in rings, with those of the other methods in grey.
+    Draw each method's residual, averaged in rings, with those of the other methods in gray.
 
     The residual is that of `plot_comparison`. Lobes of opposite sign cancel in a ring, so a band
     shows the scatter around the mean.
@@ -136,7 +136,7 @@ def _draw_profile(
     axes.set_yscale('symlog', linthresh=faintest)
     axes.axhline(0, color='0.3', linewidth=0.5)
     for other, _ in profiles[:index] + profiles[index + 1 :]:
-        axes.plot(radius, other, color=style.GREY, linewidth=0.8)
+        axes.plot(radius, other, color=style.GRAY, linewidth=0.8)
     axes.fill_between(radius, mean - scatter, mean + scatter, alpha=0.15, linewidth=0, **look)
     axes.plot(radius, mean, linewidth=1.8, **look)
     limit = 2 * np.abs(profiles).sum(axis=1).max(initial=faintest)

@@ -25,7 +25,7 @@ def plot_growth_curves(matchers: Matchers, *, figure: 'Figure | None' = None) ->
     """
     Draw the flux within each radius before and after matching, and the gap that is left.
 
-    The gap between the PSFs' curves is the error in an aperture colour. Its largest value after
+    The gap between the PSFs' curves is the error in an aperture color. Its largest value after
     matching is ``delta_ee``.
 
     Parameters
@@ -85,7 +85,7 @@ def plot_loss(matcher: Matcher, *, figure: 'Figure | None' = None) -> 'Figure':
         )
     figure = style.open_figure(figure, 6.4, 3.8)
     axes = figure.subplots()
-    axes.plot(history['step'], history['total'], color=style.GREY, linewidth=4, label='total')
+    axes.plot(history['step'], history['total'], color=style.GRAY, linewidth=4, label='total')
     terms = [name for name in history.colnames if name not in ('step', 'total')]
     for index, name in enumerate(terms):
         label = name.replace('_', ' ') + ('' if np.any(history[name]) else ' (zero)')
@@ -119,12 +119,12 @@ def plot_tradeoff(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Fig
     views = view_all(matchers)
     figure = style.open_figure(figure, 7.2, 4.2)
     axes = figure.subplots()
-    axes.axvline(1, color=style.GREY, linewidth=0.8)
+    axes.axvline(1, color=style.GRAY, linewidth=0.8)
     handles, labels = [], []
     for index, (label, matcher) in enumerate(label_matchers(matchers).items()):
-        quality, colour = views[label].quality, style.line_style(index)['color']
+        quality, color = views[label].quality, style.line_style(index)['color']
         rings = quality.negative_weight > _SAFE_NEGATIVE_WEIGHT
-        marker = {'marker': _MARKERS[index % len(_MARKERS)], 'markersize': 8, 'color': colour}
+        marker = {'marker': _MARKERS[index % len(_MARKERS)], 'markersize': 8, 'color': color}
         point = quality.broadening, quality.excess_mismatch
         handles += axes.plot(*point, ls='', fillstyle='none' if rings else 'full', **marker)
         note = f', $W_-$ = {quality.negative_weight:.1f}' if rings else ''
@@ -133,7 +133,7 @@ def plot_tradeoff(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Fig
         if curve is not None and len(curve) > 1:
             curve = curve[~curve['chosen']]
             points = curve['broadening'], curve['mismatch']
-            handles += axes.plot(*points, '.-', color=colour, linewidth=1, zorder=1.9)
+            handles += axes.plot(*points, '.-', color=color, linewidth=1, zorder=1.9)
             labels.append('its other solutions')
     axes.set_yscale('symlog', linthresh=_LINEAR_MISMATCH, linscale=0.5)
     axes.set(xlabel='Broadening', ylabel='Mismatch beyond PSF noise')

@@ -64,7 +64,7 @@ def plot_difference(
     for axes, image, title in zip(panels, images, titles, strict=True):
         light, stretch = _stretched(image, is_difference=axes is panels[-1])
         shown = axes.imshow(light, origin='lower', extent=extent, **stretch)
-        axes.set(title=title, facecolor=style.GREY, xlabel='x (px)')
+        axes.set(title=title, facecolor=style.GRAY, xlabel='x (px)')
         top.colorbar(
             shown,
             ax=axes,
@@ -107,7 +107,7 @@ def _draw_histogram(axes: Any, values: FloatArray) -> None:
     normal = len(values) * (edges[1] - edges[0]) * np.exp(-0.5 * centers**2) / np.sqrt(2 * np.pi)
     width = np.ptp(np.quantile(values, [0.1587, 0.8413])) / 2 if len(values) else np.nan
     axes.set(yscale='log', xlim=(-10, 10), ylim=(0.5, 30 * max(counts.max(), 1)))
-    axes.stairs(counts, edges, fill=True, color=style.GREY, label=f'Measured, σ = {width:.2f}')
+    axes.stairs(counts, edges, fill=True, color=style.GRAY, label=f'Measured, σ = {width:.2f}')
     axes.plot(centers, normal, **style.line_style(1), label='Pure noise, σ = 1')
     axes.set(xlabel='Difference / noise', ylabel='Pixels')
     axes.legend(loc='upper left', frameon=False, fontsize='small')

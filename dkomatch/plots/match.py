@@ -124,7 +124,7 @@ def _draw_difference(area: Any, view: MatchView) -> None:
 def _draw_cuts(axes: Any, residual: FloatArray, limit: float) -> None:
     side = len(residual)
     edges = np.arange(side + 1) - side / 2
-    axes.axhline(0, color=style.GREY, linewidth=0.8)
+    axes.axhline(0, color=style.GRAY, linewidth=0.8)
     # The first line is wider, so that it still shows where the two cuts are equal.
     cuts = (('along x', residual[side // 2], 2.2), ('along y', residual[:, side // 2], 1.1))
     for index, (label, cut, width) in enumerate(cuts):

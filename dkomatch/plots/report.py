@@ -24,7 +24,7 @@ _MAPS_HEIGHT = 2.8
 _CUTOUTS_HEIGHT = 4.6
 # The flux ratio of two cutouts is taken from their pixels above this fraction of the peak.
 _BRIGHT = 0.05
-# The cutouts' colour scale is linear up to at most this many times the noise.
+# The cutouts' color scale is linear up to at most this many times the noise.
 _LINEAR_SIGMAS = 2
 _MOST_DECADES = 3.5
 # The lower quartile of |noise|, which sources disturb less than the median.
@@ -149,7 +149,7 @@ def _draw_cutouts(
         area, (2, len(titles)), (0.4, 0.2, 0.95, 0.4), 0.05, subplot_kw={'xticks': [], 'yticks': []}
     )
     for axes, cutout in zip(grid.flat, rows.reshape(-1, ny, nx), strict=True):
-        axes.set_facecolor(style.GREY)
+        axes.set_facecolor(style.GRAY)
         image = axes.imshow(
             cutout, origin='lower', cmap=style.SIGNED_MAP, norm=norm, interpolation='nearest'
         )
@@ -161,7 +161,7 @@ def _draw_cutouts(
 
 
 def _cutout_scale(cutouts: FloatArray) -> Any:
-    """Return a colour scale that shows both the stars and what is just above the noise."""
+    """Return a color scale that shows both the stars and what is just above the noise."""
     from matplotlib.colors import SymLogNorm
 
     values: FloatArray = np.abs(cutouts[np.isfinite(cutouts)])

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 #: Crameri's perceptually uniform map, dark at zero, for whatever has a sign.
 SIGNED_MAP = 'berlin'
 IMAGE_MAP = 'magma'
-GREY = '0.72'
+GRAY = '0.72'
 OFFSET_LABEL = 'Offset (px)'
 RADIUS_LABEL = 'Radius (px)'
 
-# Okabe and Ito's colours, which the colour-blind can tell apart, and one more.
-_COLOURS = ('#0072B2', '#D55E00', '#009E73', '#CC79A7', '#E69F00', '#56B4E9', '#000000', '#882255')
+# Okabe and Ito's colors, which the color-blind can tell apart, and one more.
+_COLORS = ('#0072B2', '#D55E00', '#009E73', '#CC79A7', '#E69F00', '#56B4E9', '#000000', '#882255')
 _DASHES = ('-', '--', ':', '-.')
 _LONGEST_NAME = 22
 _LABEL_WIDTH = 22
@@ -78,7 +78,7 @@ def set_title(axes: Any, text: str, size: str = 'large') -> None:
 
 
 def add_colorbar(area: Any, image: Any, grid: Any, label: str = '') -> Any:
-    """Draw a colour bar to the right of axes from `place_axes`, as high as they are together."""
+    """Draw a color bar to the right of axes from `place_axes`, as high as they are together."""
     from matplotlib.colors import SymLogNorm
     from matplotlib.ticker import FuncFormatter, ScalarFormatter
     from matplotlib.transforms import Bbox
@@ -147,13 +147,13 @@ def _drawable(char: str) -> str:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Return the colour and dashes of the ``index``-th curve."""
-    lap, colour = divmod(index, len(_COLOURS))
-    return {'color': _COLOURS[colour], 'linestyle': _DASHES[lap % len(_DASHES)]}
+    """Return the color and dashes of the ``index``-th curve."""
+    lap, color = divmod(index, len(_COLORS))
+    return {'color': _COLORS[color], 'linestyle': _DASHES[lap % len(_DASHES)]}
 
 
 def symlog(faintest: float) -> Any:
-    """Return a colour scale from -1 to 1 that is linear within ``faintest`` of zero."""
+    """Return a color scale from -1 to 1 that is linear within ``faintest`` of zero."""
     from matplotlib.colors import SymLogNorm
 
     return SymLogNorm(faintest, linscale=0.6, vmin=-1, vmax=1)

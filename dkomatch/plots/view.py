@@ -16,7 +16,7 @@ from dkomatch.plots.style import name_texts
 
 # The side of the window on a large stamp, in FWHM of the common PSF.
 _WINDOW_FWHMS = 10
-# Colour scales are logarithmic down to this fraction of the peak, or to this many times the noise.
+# Color scales are logarithmic down to this fraction of the peak, or to this many times the noise.
 _FAINTEST = 1e-3
 _NOISE_SIGMAS = 2
 
@@ -95,7 +95,7 @@ class MatchView:
 
     @property
     def faintest(self) -> float:
-        """The power of ten, as a fraction of the peak, under which a colour scale turns linear."""
+        """The power of ten, as a fraction of the peak, under which a color scale turns linear."""
         level = np.clip(_NOISE_SIGMAS * self.noise, _FAINTEST, 0.1)
         return float(10 ** np.round(np.log10(level)))
 

@@ -119,7 +119,7 @@ def border_brightness(array: FloatArray) -> float:
     border = _ring(array, 0)
     if border.max() < _BRIGHT_BORDER * array.max():
         return 0.0
-    # Three neighbours must agree, so that one hot pixel does not count.
+    # Three neighbors must agree, so that one hot pixel does not count.
     brightest = ndimage.median_filter(border, 3, mode='wrap').max()
     floor = max(_flat_level(array), 0)
     excess = brightest - floor - _SIGNIFICANCE * border_noise(array)

@@ -51,7 +51,7 @@ def resample(
     data: FloatArray, center: tuple[float, float], pixels: Sampling, rotation: FloatArray, name: str
 ) -> FloatArray:
     """
-    Return an odd-sized array with ``center`` in its middle; its sum is not normalised.
+    Return an odd-sized array with ``center`` in its middle; its sum is not normalized.
 
     Parameters
     ----------

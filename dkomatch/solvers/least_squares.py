@@ -29,7 +29,7 @@ def solve_delta_basis(
     source: FloatArray, target: FloatArray, shape: Shape, regularization: float
 ) -> FloatArray:
     """
-    Minimise ``|source * K - target|² + λ |∇²K|²`` for a kernel of unit sum.
+    Minimize ``|source * K - target|² + λ |∇²K|²`` for a kernel of unit sum.
 
     ``shape`` is the kernel's ``(ny, nx)``. λ is ``regularization`` times the ratio of the traces
     of the two terms' normal matrices.
@@ -49,7 +49,7 @@ def solve_delta_basis(
 
 def solve_cross_convolution(psfs: FloatArray, shape: Shape, regularization: float) -> FloatArray:
     """
-    Minimise ``|P₁ * K₁ - P₂ * K₂|² + λ Σ r⁴ (K₁² + K₂²)`` for kernels of unit sum.
+    Minimize ``|P₁ * K₁ - P₂ * K₂|² + λ Σ r⁴ (K₁² + K₂²)`` for kernels of unit sum.
 
     ``shape`` is the kernels' ``(ny, nx)``. λ is ``regularization / (A s⁴)``, where ``A = 4π s²`` is
     the larger noise-equivalent area.

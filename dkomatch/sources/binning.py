@@ -105,13 +105,13 @@ def bin_planes(
 
 
 def merge_bins(bins: Sequence[Bin], count: int) -> list[Bin]:
-    """Join neighbouring bins, so that there are ``count`` or fewer."""
+    """Join neighboring bins, so that there are ``count`` or fewer."""
     parts = np.array_split(np.arange(len(bins)), min(count, len(bins)))
     return [_merge([bins[index] for index in part]) for part in parts]
 
 
 def merge_faint_bins(bins: Sequence[Bin], min_snr: float = 25) -> list[Bin]:
-    """Join neighbouring bins until the brightest source has ``min_snr``, or two bins are left."""
+    """Join neighboring bins until the brightest source has ``min_snr``, or two bins are left."""
     power = np.square([_peak_and_noise(one)[0] for one in bins])
     wanted = min(min_snr**2, power.sum() / 3)
     starts = [0]
@@ -125,7 +125,7 @@ def measure_drift(bins: Iterable[Bin], reach: int = 12) -> NDArray[np.intp]:
     """
     Return each bin's offset ``(dx, dy)`` from the mean position, in whole pixels.
 
-    Each is cross-correlated with the one before, whose sources have nearly the same colours, out to
+    Each is cross-correlated with the one before, whose sources have nearly the same colors, out to
     ``reach`` pixels.
     """
     images = (one.contrast[0].clip(0) for one in bins)
@@ -167,7 +167,7 @@ def _mean_plane(cube: Cube, planes: Any, box: Box) -> tuple[FloatArray, float, f
         np.add(coverage, weight, out=coverage, where=good)
     if not any(weights):
         return None
-    # A pixel that lacks many planes has another mean of the spectrum than its neighbours.
+    # A pixel that lacks many planes has another mean of the spectrum than its neighbors.
     mean = total / np.where(coverage > sum(weights) / 2, coverage, np.nan)
     return mean, sum(weights), float(np.average(planes, weights=weights))
 
@@ -178,7 +178,7 @@ def _continuum(
     """
     Return the weighted mean of images, and its mean plane.
 
-    Each image is modelled as a multiple of their median, plus a sky. The model takes the place of
+    Each image is modeled as a multiple of their median, plus a sky. The model takes the place of
     pixels that are missing or more than ``clip`` σ from it.
     """
     median = row_medians(np.moveaxis(groups, 0, -1))

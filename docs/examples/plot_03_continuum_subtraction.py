@@ -57,7 +57,7 @@ plt.show()
 # %%
 # The error of a flux
 # -------------------
-# Matching smooths the noise, so neighbouring pixels are no longer independent, and adding up their
+# Matching smooths the noise, so neighboring pixels are no longer independent, and adding up their
 # variances gives far too small an error. `~dkomatch.BasePSFMatcher.aperture_error` gives the true
 # one, from the frames as they were before matching.
 

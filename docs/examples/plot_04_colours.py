@@ -1,9 +1,9 @@
 """
-Colours in several bands
+Colors in several bands
 ========================
 
-An aperture holds a smaller fraction of a star where the seeing is worse, which biases every colour.
-With one PSF in all bands the fraction is the same, and even a small aperture gives true colours.
+An aperture holds a smaller fraction of a star where the seeing is worse, which biases every color.
+With one PSF in all bands the fraction is the same, and even a small aperture gives true colors.
 """
 
 # sphinx_gallery_thumbnail_number = 2
@@ -22,7 +22,7 @@ psfs = {
 }
 
 # %%
-# Our stars are equally bright in all four bands, so that each true colour is zero.
+# Our stars are equally bright in all four bands, so that each true color is zero.
 
 sky = 100
 _, stars = make_star_field(psfs['g'], stars=40)
@@ -35,7 +35,7 @@ images = [
 # Match all bands at once
 # -----------------------
 # `~dkomatch.ConvexMatcher` takes any number of PSFs. ``delta_ee`` is the largest gap that is left
-# between their curves of growth: the worst error in a colour, for any aperture.
+# between their curves of growth: the worst error in a color, for any aperture.
 
 matcher = ConvexMatcher().fit(*psfs.values(), names=list(psfs))
 matched = matcher.transform(*images)
@@ -44,9 +44,9 @@ plots.plot_growth_curves(matcher)
 plt.show()
 
 # %%
-# Measure the colours
+# Measure the colors
 # -------------------
-# In an aperture of 4 px radius the colours were too red by up to 0.3 mag. Now only noise is left.
+# In an aperture of 4 px radius the colors were too red by up to 0.3 mag. Now only noise is left.
 
 aperture = CircularAperture(np.column_stack([stars['x'], stars['y']]), r=4)
 true_g = 25 - 2.5 * np.log10(stars['flux'])
@@ -59,7 +59,7 @@ for panel, title, frames in zip(axes, ['As observed', 'Matched'], [images, match
         panel.plot(true_g, g - magnitude, marker, markersize=4, label=f'g − {band}')
     panel.axhline(0, color='black', linewidth=0.8)
     panel.set(title=title, xlabel='True g (mag)')
-axes[0].set_ylabel('Error of the colour (mag)')
+axes[0].set_ylabel('Error of the color (mag)')
 axes[1].legend()
 plt.show()
 
@@ -71,4 +71,4 @@ plt.show()
 
 fixed = ConvexMatcher().fit(*psfs.values(), target=PSF.moffat(fwhm=6, beta=3))
 for label, quality in [('Free', matcher.quality_), ('Fixed', fixed.quality_)]:
-    print(f'{label}: colours to {quality.delta_ee:.2%}, broadening {quality.broadening:.2f}')
+    print(f'{label}: colors to {quality.delta_ee:.2%}, broadening {quality.broadening:.2f}')

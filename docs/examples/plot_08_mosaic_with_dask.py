@@ -59,7 +59,7 @@ print(difference)
 # %%
 # Compute what you need
 # ---------------------
-# A cutout costs only the chunks that it touches, and their neighbours. The dashed lines are the
+# A cutout costs only the chunks that it touches, and their neighbors. The dashed lines are the
 # borders of the chunks, which leave no trace.
 
 cutout = np.s_[3820:4180, 3820:4180]

@@ -3,7 +3,7 @@ A galaxy from several telescopes
 ================================
 
 Three telescopes see one galaxy with different pixels, roll angles and PSFs. One command puts them
-on one grid with one PSF. Any aperture then gives true colours, and we find their true errors.
+on one grid with one PSF. Any aperture then gives true colors, and we find their true errors.
 """
 
 import tempfile
@@ -54,7 +54,7 @@ plt.show()
 # %%
 # True errors
 # -----------
-# Resampling and matching both correlate neighbouring pixels. The uncertainty of a matched file is
+# Resampling and matching both correlate neighboring pixels. The uncertainty of a matched file is
 # right for one pixel, but added in quadrature over an aperture it is several times too small.
 #
 # `~dkomatch.BasePSFMatcher.aperture_error` allows for the matching. It needs the variance of
@@ -90,9 +90,9 @@ table.round(4)
 table.pprint()
 
 # %%
-# Colours
+# Colors
 # -------
-# The galaxy has one colour throughout. As observed, its centre seems too bright in the sharpest
+# The galaxy has one color throughout. As observed, its center seems too bright in the sharpest
 # band. After matching, every aperture gives the true flux ratio, to about its error.
 
 radii = np.arange(4, 31, 2)

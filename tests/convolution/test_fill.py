@@ -1,4 +1,4 @@
-"""Bad pixels, and their neighbours."""
+"""Bad pixels, and their neighbors."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ HOLES = {
 
 @pytest.mark.parametrize('kernel', [blur(), ringing(), ringing(31), random_kernel((3, 9))])
 @pytest.mark.parametrize('hole', HOLES)
-def test_neighbours_stay_right_on_a_slope(hole, kernel):
+def test_neighbors_stay_right_on_a_slope(hole, kernel):
     bad, image = HOLES[hole], plane(SHAPE)
     result = convolve(np.where(bad, np.nan, image), kernel).data
     assert_array_equal(np.isnan(result), bad)
@@ -32,7 +32,7 @@ def test_neighbours_stay_right_on_a_slope(hole, kernel):
 
 
 @pytest.mark.parametrize('hole', HOLES)
-def test_neighbours_do_not_get_noisy(hole):
+def test_neighbors_do_not_get_noisy(hole):
     bad = HOLES[hole]
     result = convolve(np.where(bad, np.nan, noise(SHAPE, 1)), ringing()).data
     assert np.nanmax(np.abs(result)) < 5.5 * np.linalg.norm(ringing())

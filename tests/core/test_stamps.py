@@ -19,7 +19,7 @@ shapes = st.tuples(st.floats(1, 3), st.floats(0.5, 0.95), st.floats(1, 179))
 
 
 @given(odd, odd, odd, odd)
-def test_resizing_keeps_the_centre(a, b, c, d):
+def test_resizing_keeps_the_center(a, b, c, d):
     assert is_identity(resize(identity((a, b)), (c, d)))
 
 
@@ -31,10 +31,10 @@ def test_full_convolution_is_scipys(a, b, c, d):
 
 
 @given(shapes, st.tuples(st.floats(-3, 3), st.floats(-3, 3)))
-def test_moments_give_back_a_gaussian(shape, centre):
-    psf = gaussian(shape_to_covariance(*shape), (45, 51), centre)
+def test_moments_give_back_a_gaussian(shape, center):
+    psf = gaussian(shape_to_covariance(*shape), (45, 51), center)
     moments = adaptive_moments(psf)
-    np.testing.assert_allclose(moments.center, centre, atol=0.02)
+    np.testing.assert_allclose(moments.center, center, atol=0.02)
     np.testing.assert_allclose(moments.covariance, shape_to_covariance(*shape), atol=0.05)
     assert noise_area(psf) == pytest.approx(4 * np.pi * shape[0] ** 2, rel=0.03)
 

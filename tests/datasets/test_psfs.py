@@ -49,7 +49,7 @@ def test_telescope_spikes_turn_with_theta():
 
 @pytest.mark.parametrize('make', MAKERS)
 @pytest.mark.parametrize('width', [0.3, 1.7, 4])
-def test_default_stamp_is_odd_centred_and_of_unit_sum(make, width):
+def test_default_stamp_is_odd_centered_and_of_unit_sum(make, width):
     psf = make(width)
     assert len(psf) % 2 == 1
     assert psf.sum() == pytest.approx(1)

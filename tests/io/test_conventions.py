@@ -183,13 +183,13 @@ def test_leftover_compression_cards_in_the_primary_hdu(tmp_path):
 
 
 @pytest.mark.parametrize('cards', [{'BAYERPAT': 'RGGB'}, {'COLORTYP': 'GBRG'}])
-def test_a_bayer_mosaic_is_refused_but_not_its_colours(tmp_path, cards):
+def test_a_bayer_mosaic_is_refused_but_not_its_colors(tmp_path, cards):
     with pytest.raises(ValueError, match=r'a\.fits is a Bayer mosaic.*Debayer'):
         read(save(tmp_path / 'a.fits', data=IMAGE, **cards)).image()
     with pytest.raises(ValueError, match='Bayer'):
         as_image(hdu(IMAGE, **cards), 'image')
-    colours = read(save(tmp_path / 'b.fits', data=np.stack([IMAGE] * 3), **cards))
-    assert colours.chips[0].cube().shape == (3, *SHAPE)
+    colors = read(save(tmp_path / 'b.fits', data=np.stack([IMAGE] * 3), **cards))
+    assert colors.chips[0].cube().shape == (3, *SHAPE)
 
 
 @pytest.mark.parametrize(('dtype', 'level'), [('u2', 65535), ('i2', 32767), ('f4', np.inf)])

@@ -35,7 +35,7 @@ def header(cards):
         {'FOV': 20.0, 'FOVPIXEL': 25, 'NAXIS1': 100},
         {'PIXSCALE': '0.2'},
         {'PIXSCALE': '200 mas/px'},
-        {'PIXSCALE': (DEGREES, '[deg/pixel] at the centre')},
+        {'PIXSCALE': (DEGREES, '[deg/pixel] at the center')},
         {'PIXSCALE': (0.2, 'arcsec, at a roll of 5 deg')},
         {'PIXSCALE': (0.2, 'of the degraded mask, at any radius')},
         SKY | {'CD1_1': 1.0, 'CD2_2': 1.0, 'PIXSCALE': 0.2},

@@ -78,7 +78,7 @@ def test_a_flat_sky_stays_flat(matcher):
     )
 
 
-def test_results_are_those_of_the_centre_and_the_worst_cell(matcher):
+def test_results_are_those_of_the_center_and_the_worst_cell(matcher):
     np.testing.assert_array_equal(matcher.kernel1_.array, matcher.kernels_at(99.5, 29.5)[0].array)
     assert len(matcher.cell_quality_) == 20
     assert list(matcher.cell_quality_['x'][:2]) == [9.5, 29.5]

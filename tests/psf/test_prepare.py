@@ -10,7 +10,7 @@ from dkomatch.psf.prepare import prepare_stamps, psf_for_image
 from tests.psf.helpers import centroid, gaussian, lopsided, sky_cards, width, write
 
 
-def test_an_odd_array_is_only_normalised():
+def test_an_odd_array_is_only_normalized():
     array = 7 * lopsided()[3:-3]
     (stamp,), scale = prepare_stamps([array], ['a'])
     assert_array_equal(stamp.array, array / array.sum())

@@ -28,10 +28,10 @@ def check(*images, stars=STARS):
 
 
 @pytest.mark.parametrize('flux', [1e4, 1e5, 1e7])
-def test_equal_psfs_pass_whatever_the_noise_the_colours_and_the_sky(flux):
-    colours = np.exp(np.random.default_rng(1).normal(0, 0.5, len(STARS)))
+def test_equal_psfs_pass_whatever_the_noise_the_colors_and_the_sky(flux):
+    colors = np.exp(np.random.default_rng(1).normal(0, 0.5, len(STARS)))
     sloped = 500.0 + 3 * np.arange(SIDE)
-    result = check(observe(fluxes=flux), observe(fluxes=flux * colours, sky=sloped, seed=1))
+    result = check(observe(fluxes=flux), observe(fluxes=flux * colors, sky=sloped, seed=1))
     assert result.passed
     assert result.systematic < 0.25 * result.residual
 
@@ -63,10 +63,10 @@ def test_errors_of_opposite_sign_across_the_field_do_not_cancel():
     assert check(observe(), observe(widths, seed=1)).passed is False
 
 
-def test_neighbours_in_one_band_are_not_an_error():
-    neighbours = STARS + np.random.default_rng(2).uniform(-8, 8, STARS.shape)
+def test_neighbors_in_one_band_are_not_an_error():
+    neighbors = STARS + np.random.default_rng(2).uniform(-8, 8, STARS.shape)
     fluxes = np.repeat([1e5, 3e3], len(STARS))
-    crowded = observe(stars=np.r_[STARS, neighbours], fluxes=fluxes, seed=1)
+    crowded = observe(stars=np.r_[STARS, neighbors], fluxes=fluxes, seed=1)
     assert check(observe(), crowded).passed
 
 

@@ -129,11 +129,11 @@ def test_a_star_that_is_saturated_in_one_image_is_used_in_none():
 
 @pytest.mark.filterwarnings('ignore:The ePSF of image rests on')
 @pytest.mark.parametrize('count', [1, 2, 5])
-def test_a_neighbour_of_the_brightest_star_stays_out_of_the_wings(count):
+def test_a_neighbor_of_the_brightest_star_stays_out_of_the_wings(count):
     stars, shape = lattice(count, 1, step=60, fluxes=(5e4, 1e5))
     stars[0, 2] = 1e6
-    neighbour = (stars[0, 0] + 11, stars[0, 1] - 7, 4e4)
-    epsf = build_epsf(observe([*stars, neighbour], shape))
+    neighbor = (stars[0, 0] + 11, stars[0, 1] - 7, 4e4)
+    epsf = build_epsf(observe([*stars, neighbor], shape))
     assert error(epsf) < 0.02
 
 

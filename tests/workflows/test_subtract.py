@@ -36,7 +36,7 @@ def noise(sigma, seed, shape=(300, 300)):
     return np.random.default_rng(seed).normal(50, sigma, shape)
 
 
-def neighbour_correlation(image):
+def neighbor_correlation(image):
     shifted = (image[1:, 1:], image[:-1, 1:], image[1:, :-1])
     return max(abs(np.mean(image[:-1, :-1] * other)) for other in shifted) / np.mean(image**2)
 
@@ -114,7 +114,7 @@ def test_the_variance_is_true_and_whitened_noise_is_white(matcher, case, whiten)
     data = result.difference.data if 'align' in options else result.difference
     scaled = (data / np.sqrt(result.variance))[15:-15, 15:-15]
     assert np.mean(scaled**2) == pytest.approx(1, abs=0.05)
-    assert (neighbour_correlation(scaled) < 0.05) == whiten
+    assert (neighbor_correlation(scaled) < 0.05) == whiten
 
 
 @pytest.mark.parametrize('whiten', [False, True])

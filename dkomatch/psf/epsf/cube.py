@@ -28,7 +28,7 @@ from dkomatch.sources.detection import detect
 #: Without a spectral axis, up to this many bright planes are taken for filters or exposures.
 MOST_SEPARATE_PLANES = 32
 #: A plane is bright if its PSF has less relative noise, and irregular if it lies further from
-#: the mean of its neighbours' PSFs, as a relative L2 norm.
+#: the mean of its neighbors' PSFs, as a relative L2 norm.
 _PLANE_PRECISION = 0.03
 
 
@@ -217,7 +217,7 @@ def _moved_back(psfs: Sequence[PSF], offsets: NDArray[np.intp]) -> FloatArray:
 
 
 def _is_irregular(stamps: FloatArray, noise: Sequence[float]) -> bool:
-    """Tell whether most PSFs of consecutive planes lie off the mean of their neighbours."""
+    """Tell whether most PSFs of consecutive planes lie off the mean of their neighbors."""
     residuals = np.linalg.norm(np.diff(stamps, 2, axis=0), axis=(1, 2)) / 2
     allowed = np.hypot(_PLANE_PRECISION * np.linalg.norm(stamps[0]), 2 * np.median(noise))
     return bool(np.median(residuals) > allowed)

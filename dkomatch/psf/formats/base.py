@@ -29,7 +29,7 @@ class Reader:
     """
     One HDU that holds a plain image or cube of a PSF.
 
-    A format is a subclass that defines `recognises`, and overrides whatever else differs.
+    A format is a subclass that defines `recognizes`, and overrides whatever else differs.
     """
 
     description = 'a plain image'
@@ -53,10 +53,10 @@ class Reader:
         """Return the reader of an HDU, or None if it cannot hold a PSF."""
         # The latest first, so that a subclass comes before the format that it refines.
         readers: list[type[Reader]] = [*reversed(Reader._formats), Reader]
-        return next((reader for reader in readers if reader.recognises(hdu)), None)
+        return next((reader for reader in readers if reader.recognizes(hdu)), None)
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Tell from its header whether an HDU is in this format."""
         is_image = isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU)
         return is_image and not isinstance(hdu, fits.GroupsHDU) and len(hdu.shape) >= 2
@@ -147,4 +147,4 @@ class Reader:
 
 def is_image_with(hdu: Any, *keys: str) -> bool:
     """Tell whether an HDU is an image whose header has all these keywords."""
-    return Reader.recognises(hdu) and all(key in hdu.header for key in keys)
+    return Reader.recognizes(hdu) and all(key in hdu.header for key in keys)

@@ -15,7 +15,7 @@ class PRFReader(Reader):
     description = 'a pixel response function'
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for PRF_RES, or a step of under a pixel. NSAMP alone can count reads."""
         step = header_number(hdu.header, 'CDELT1P') or 0
         return is_image_with(hdu, 'PRF_RES') or (is_image_with(hdu, 'CRPIX1P') and 0 < step < 1)
@@ -47,7 +47,7 @@ class SpitzerPRFReader(Reader):
     description = 'a Spitzer pixel response function'
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for the oversampling."""
         return is_image_with(hdu, 'PRFXRSMP')
 

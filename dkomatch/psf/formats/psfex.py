@@ -73,7 +73,7 @@ class PSFExReader(Reader):
     description = 'a PSFEx model'
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for the column of images."""
         return isinstance(hdu, fits.BinTableHDU) and any(
             str(header_value(hdu.header, key)).upper() == 'PSF_MASK'

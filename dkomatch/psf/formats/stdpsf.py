@@ -16,7 +16,7 @@ class STDPSFReader(Reader):
     description = 'an STDPSF grid'
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for the size of the grid."""
         return is_image_with(hdu, 'NXPSFS') or is_image_with(hdu, 'NYPSFS')
 

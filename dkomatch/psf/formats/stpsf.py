@@ -21,7 +21,7 @@ class STPSFReader(Reader):
     preferred_hdus = ('OVERDIST', 'OVERSAMP', 'DET_DIST')
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for the scale together with the oversampling."""
         return any(is_image_with(hdu, 'PIXELSCL', key) for key in ('OVERSAMP', 'DET_SAMP'))
 
@@ -47,7 +47,7 @@ class STPSFGridReader(STPSFReader):
     description = 'an STPSF grid'
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for the position of the first plane."""
         return is_image_with(hdu, 'DET_YX0')
 

@@ -11,7 +11,7 @@ class TinyTimReader(Reader):
     description = 'a Tiny Tim model'
 
     @staticmethod
-    def recognises(hdu: Any) -> bool:
+    def recognizes(hdu: Any) -> bool:
         """Look for the scale, with the aberrations or the position that Tiny Tim records."""
         return any(is_image_with(hdu, 'PIXSCALE', key) for key in ('X_COMA', 'X_PSF'))
 

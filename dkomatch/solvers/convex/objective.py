@@ -1,4 +1,4 @@
-"""What a convex fit minimises."""
+"""What a convex fit minimizes."""
 
 import math
 from typing import NamedTuple

@@ -7,7 +7,7 @@ from dkomatch.core.types import FloatArray
 
 class Projection:
     """
-    For each row ``v``, the ``K`` that minimises ``Σ (K² / shrink − 2·K·v) / 2 + l1_weight·W₋(K)``.
+    For each row ``v``, the ``K`` that minimizes ``Σ (K² / shrink − 2·K·v) / 2 + l1_weight·W₋(K)``.
 
     ``K`` sums to one, and its negative weight ``W₋`` is at most ``limit``. The answer is
     ``shrink·(v − clip(v, low, high))``, so only two thresholds a row are sought. Each call starts

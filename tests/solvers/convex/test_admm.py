@@ -12,7 +12,7 @@ REGULARIZATION = 0.1
 
 
 def by_least_squares(objective):
-    """Minimise the quadratic terms with matrices, under unit sums alone."""
+    """Minimize the quadratic terms with matrices, under unit sums alone."""
     count, pixels = len(objective.psfs), np.prod(SHAPE)
     basis = objective.grid.forward(np.eye(pixels).reshape(-1, *SHAPE))
     matched = np.zeros((count, count, *basis.shape), dtype=basis.dtype)
