@@ -47,7 +47,7 @@ for row, (name, kernel) in zip(axes, kernels.items(), strict=True):
     row[1].set_title('Matched PSF')
     row[2].set_title(f'Minus target: {mismatch:.2%}')
 plt.setp(axes, xticks=[], yticks=[])
-figure.colorbar(shown, ax=axes, label='Share of the peak')
+figure.colorbar(shown, ax=axes, label='Fraction of the peak')
 plt.show()
 
 # %%
