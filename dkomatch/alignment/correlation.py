@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dkomatch.alignment.interpolation import split_hot_pixels
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.stamps import convolve_full
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box
@@ -87,7 +88,7 @@ def _excess(values: FloatArray, width: float, limits: tuple[float, float] = (1, 
     # Rows and columns of their own level would correlate along a whole axis.
     for axis in (0, 1):
         smooth -= np.median(smooth, axis=axis, keepdims=True)
-    noise = 1.4826 * np.median(np.abs(smooth[good])) or smooth.std()
+    noise = SIGMA_PER_MAD * np.median(np.abs(smooth[good])) or smooth.std()
     if not noise:
         return None
     clipped = (smooth / noise).clip(*limits)

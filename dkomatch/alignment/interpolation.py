@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from dkomatch.core.config import thread_count
+from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.stamps import convolve_full, identity, kernel_of_spectrum, odd_above, offsets
 from dkomatch.core.types import FloatArray, Shape
 
@@ -58,7 +59,7 @@ def split_hot_pixels(
     if min(values.shape) < 5:
         return values, np.empty((0, 2)), np.empty(0)
     steps = values[2:-2, 2:-2] - (values[2:-2, 1:-3] + values[2:-2, 3:-1]) / 2
-    least = threshold * 1.4826 * np.median(np.abs(steps[::3, ::3]))
+    least = threshold * SIGMA_PER_MAD * np.median(np.abs(steps[::3, ::3]))
     y, x = np.add(np.nonzero(steps > least), 2)
     near, far = (
         np.array([values[y, x - n] + values[y, x + n], values[y - n, x] + values[y + n, x]]) / 2

@@ -19,7 +19,7 @@ class PSFWarning(AstropyUserWarning):
 
 
 class MatchWarning(AstropyUserWarning):
-    """A match missed its tolerance, or its kernels ring strongly."""
+    """The matched stars disagree, a match missed its tolerance, or its kernels ring strongly."""
 
 
 class ImageWarning(AstropyUserWarning):
@@ -44,11 +44,11 @@ def locking_filters() -> Iterator[None]:
 
 
 @contextmanager
-def ignoring_warnings(*categories: type[Warning], message: str = '') -> Iterator[None]:
+def ignoring_warnings(*categories: type[Warning]) -> Iterator[None]:
     """Ignore a library's warnings, by default all, and leave the filters as they were."""
     with _FILTERS_LOCK, warnings.catch_warnings():
         for category in categories or (Warning,):
-            warnings.filterwarnings('ignore', message, category)
+            warnings.simplefilter('ignore', category)
         yield
 
 

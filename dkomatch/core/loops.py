@@ -10,13 +10,13 @@ from dkomatch.core.config import thread_count
 Item = TypeVar('Item')
 
 
-def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
+def progress(items: Iterable[Item], description: str) -> Iterable[Item]:
     """Iterate, with a bar if standard error is a terminal and the work takes over two seconds."""
     if not getattr(sys.stderr, 'isatty', bool)():
         return items
     from tqdm import tqdm
 
-    return tqdm(items, description, total, leave=False, delay=2)
+    return tqdm(items, description, leave=False, delay=2)
 
 
 def in_threads(function: Callable[..., Item], *arguments: Sequence[Any]) -> list[Item]:

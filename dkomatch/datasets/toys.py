@@ -9,7 +9,7 @@ from dkomatch.core.types import FloatArray
 from dkomatch.datasets.fields import elliptical_radius, spread_positions
 
 _PSF_SHAPE = (15, 15)
-# The (sigma, q, theta) that blur a round core into each PSF, and the noise as a share of the peak.
+# The (sigma, q, theta) that blur a round core into each PSF, and the noise over the peak.
 _TOYS = {
     1: ((None, (1.0, 0.6, 40.0)), 0.0),
     2: ((None, None), 0.01),

@@ -71,6 +71,18 @@ def write_chip_matchers(
     _write(hdus, output)
 
 
+def write_single_kernel(matcher: Any, target_name: str, output: PathLike) -> None:
+    """Write one kernel, with its scale in the CD matrix where PyPHER's users look for it."""
+    hdu = fits.PrimaryHDU(matcher.kernel_arrays_[0])
+    if matcher.pixel_scale_ is not None:
+        degrees = matcher.pixel_scale_.to_value(units.deg)
+        hdu.header.update(CD1_1=degrees, CD1_2=0.0, CD2_1=0.0, CD2_2=degrees)
+    hdu.header['MISMATCH'] = matcher.quality_.mismatch, 'relative residual (L2 norm) of the PSFs'
+    for line in (f'From {matcher.psf_names_[0]}', f'to {target_name}', f'by dkomatch {matcher!r}'):
+        hdu.header.add_history(header_text(line))
+    hdu.writeto(output, checksum=True, overwrite=True)
+
+
 def read_matcher(path: PathLike, chip: str | None = None) -> Any:
     """
     Read a matcher that `BasePSFMatcher.write` or the command saved.

@@ -158,7 +158,7 @@ def _best_start(
     smoothest = _unrefined(first, first.model, linear)
     pairs = [(0, 0.0, smoothest, first)]
     for index, start in enumerate(starts[1:], 1):
-        # A mean of the stars holds part of each one's noise, and so flatters itself (Mallows' Cp).
+        # A mean of the stars holds part of each one's noise, which biases its χ² low (Mallows' Cp).
         own = 0 if start.star_weights is None else start.star_weights[pixels.patches.star]
         penalty = 2 * float(np.sum(own * noise))
         zeros = np.zeros_like(first.model.coefficients)

@@ -80,7 +80,7 @@ def step(
             linear.local, linear.variance, linear.signal, pixels.patches.used, pixels.bandwidth
         )
     tied, free = linear.equations(weights)
-    # Only a fit that takes in extended light may lean on what is wider than a patch.
+    # Only a fit that takes in extended light may use scales that are wider than a patch.
     shared = linear.large_scale() if (pixels.patches.star < 0).any() else None
     dispersion = tied.dispersion(linear.parameters)
     tied = Equations(tied.matrices / dispersion, tied.terms, shared)

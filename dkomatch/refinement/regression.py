@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.refinement.basis import TERMS
 
-#: The patches are reserved in this many parts.
+#: The number of cross-validation folds.
 _FOLDS = 6
 
 
@@ -87,7 +87,7 @@ class Equations:
         fitted, fold = solution.fitted, np.arange(len(self.terms)) % _FOLDS
         normal, right = self._total(fitted)
         parameters = np.zeros((len(fold), fitted.shape[1]))
-        for n, (own_normal, own_right) in enumerate(zip(*self._folds(fitted), strict=True)):
+        for n, (own_normal, own_right) in enumerate(zip(*self.by_fold(fitted), strict=True)):
             root = _inverse_root(normal - own_normal, solution.precision[fitted])
             coefficients = np.zeros(fitted.shape)
             coefficients[fitted] = root.T @ (root @ (right - own_right))
@@ -118,12 +118,12 @@ class Equations:
 
     def _total(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Return the normal matrix and the right-hand side for some of the coefficients."""
-        parts = [one._folds(fitted) for one in (self, self.shared) if one is not None]
+        parts = [one.by_fold(fitted) for one in (self, self.shared) if one is not None]
         normal, right = (np.concatenate(part).sum(axis=0) for part in zip(*parts, strict=True))
         return normal, right
 
-    def _folds(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
-        """Return the same for each of the parts that are reserved in turn."""
+    def by_fold(self, fitted: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """Return the normal matrix and the right-hand side of each cross-validation fold."""
         if fitted.tobytes() in self._assembled:
             return self._assembled[fitted.tobytes()]
         rows = np.arange(-(-len(self.terms) // _FOLDS) * _FOLDS).reshape(-1, _FOLDS).T

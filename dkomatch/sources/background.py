@@ -58,9 +58,9 @@ def _with_mask(pixels: Pixels, more: BoolArray) -> Pixels:
 def has_noise(tiles: Sequence[FloatArray]) -> bool:
     """Tell noisy pixels from a smooth model, by how often the slope along a row changes sign."""
     signs = [np.sign(np.diff(tile)) for tile in tiles]
-    turns = np.concatenate([(one[:, 1:] * one[:, :-1]).ravel() for one in signs])
-    # White noise turns at 2/3 of its pixels, and noise that is smoothed by σ = 3 px at 1/8.
-    return bool(np.sum(turns < 0) > 0.12 * np.sum(np.abs(turns) > 0))
+    products = np.concatenate([(one[:, 1:] * one[:, :-1]).ravel() for one in signs])
+    # The sign changes at 2/3 of the pixels of white noise, and at 1/8 if smoothed by σ = 3 px.
+    return bool(np.sum(products < 0) > 0.12 * np.sum(np.abs(products) > 0))
 
 
 def _zero_probability(tiles: Sequence[FloatArray]) -> float:

@@ -60,7 +60,7 @@ def with_measured_noise(
     kept, said = zip(*map(reconcile, models, difference.images), strict=True)
     difference = replace(difference, noise=kept)
     if notes or any(model.is_smooth for model in models):
-        # A model of correlated noise is never exact, so the result has the last word.
+        # A model of correlated noise is never exact, so the result is checked.
         skies = _normalized_skies(difference, boxes)
         area = max(noise_area(model.kernel) for model in models)
         factor = _factor(difference, skies, 3 + round(np.sqrt(area)), area)
@@ -186,7 +186,7 @@ def report_sample(
 ) -> tuple[Box, list[FloatArray], FloatArray]:
     """Return a region to show, the inputs and the difference in it, and samples of ``D / σ``."""
     shape, (x, y) = difference.images[0].shape, boxes[len(boxes) // 2].origin
-    # A figure resolves no more than a thousand pixels.
+    # A plot resolves no more than a thousand pixels.
     starts = [
         min(max(at - 500, 0), max(side - 1100, 0)) for at, side in zip((y, x), shape, strict=True)
     ]

@@ -23,7 +23,7 @@ from dkomatch.core.types import ComplexArray, FloatArray
 from dkomatch.image.box import Box
 
 # Cutting a kernel's wings may leave this relative residual of a star: the photon noise of 10⁷
-# electrons. Spectra of PSFs are not believed below a third of it.
+# electrons. Spectra of PSFs are unreliable below a third of it.
 _RESIDUAL = 3e-4
 # The fraction of a kernel's power that may be cut, which the noise then lacks in being white.
 _LOST_POWER = 2e-3

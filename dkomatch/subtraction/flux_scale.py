@@ -18,7 +18,7 @@ from dkomatch.subtraction.noise_model import NoiseModel
 from dkomatch.subtraction.statistics import OUTLIER_SIGMA, SIGNIFICANCE
 from dkomatch.subtraction.surfaces import Surface, excess_scatter, fit_surfaces
 
-# This many average colors of 10% down to under 1%, and fix a cubic over the field.
+# So many sources reduce a color scatter of 10% to under 1%, and constrain a cubic over the field.
 _MOST_SOURCES = 200
 # Below this signal-to-noise ratio the logarithm of a flux is biased by a percent.
 _LEAST_SIGNAL_TO_NOISE = 8

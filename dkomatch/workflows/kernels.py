@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.io import fits
 
 from dkomatch.core.errors import PSFWarning, warn
 from dkomatch.core.types import PathLike, is_path
-from dkomatch.io.headers import header_text
 from dkomatch.io.outputs import atomic_output, check_outputs
 from dkomatch.matchers.base import BasePSFMatcher
 from dkomatch.matchers.pypher import PypherMatcher
+from dkomatch.matchers.storage import write_single_kernel
 from dkomatch.psf.checks import check_rotation
 from dkomatch.psf.model import PSF, detector_scale, provenance
 from dkomatch.psf.orientation import rotation_between
@@ -96,7 +94,7 @@ def write_kernels(
     matcher.fit(*placed, target=fixed[0] if fixed else target, pixel_scale=scale, names=names)
     with atomic_output(outputs) as temporary:
         if single_kernel:
-            _write_single_kernel(matcher, (fixed and fixed[0].name) or 'the target', temporary)
+            write_single_kernel(matcher, (fixed and fixed[0].name) or 'the target', temporary)
         else:
             matcher.write(temporary, overwrite=True)
     return matcher
@@ -152,15 +150,3 @@ def _place(psfs: Sequence[PSF], scale: Any, angles: Any, *, crop: bool) -> list[
     return [
         regrid(psf, scale, rotation, shape) for psf, rotation in zip(psfs, rotations, strict=True)
     ]
-
-
-def _write_single_kernel(matcher: BasePSFMatcher, target_name: str, output: PathLike) -> None:
-    """Write one kernel, with its scale in the CD matrix where PyPHER's users look for it."""
-    hdu = fits.PrimaryHDU(matcher.kernel_arrays_[0])
-    if matcher.pixel_scale_ is not None:
-        degrees = matcher.pixel_scale_.to_value(u.deg)
-        hdu.header.update(CD1_1=degrees, CD1_2=0.0, CD2_1=0.0, CD2_2=degrees)
-    hdu.header['MISMATCH'] = matcher.quality_.mismatch, 'relative residual (L2 norm) of the PSFs'
-    for line in (f'From {matcher.psf_names_[0]}', f'to {target_name}', f'by dkomatch {matcher!r}'):
-        hdu.header.add_history(header_text(line))
-    hdu.writeto(output, checksum=True, overwrite=True)

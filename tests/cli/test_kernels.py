@@ -48,7 +48,7 @@ def test_odd_stamps_at_one_scale_give_pyphers_kernel(run_pypher, size, options):
     assert fitsutils.get_pixscale('k.fits') == 0.1
 
 
-def test_angles_turn_the_way_pyphers_do():
+def test_angles_rotate_the_way_pyphers_do():
     ours, theirs = PSF(lopsided()).on_grid(rotation=35), pypher.imrotate(lopsided(), 35)
     assert_allclose(centroid(ours), centroid(theirs), atol=0.01)
 

@@ -22,12 +22,12 @@ def test_each_pixel_gets_its_blended_kernel(nodes):
     assert_allclose(result.variance, pixel_by_pixel(variance, grid, np.square))
 
 
-@pytest.mark.parametrize('share', [0, 0.05, 0.3])
-def test_the_lost_weight_is_that_of_the_blended_kernel(share):
-    grid, bad = random_grid(SHAPE), noise(SHAPE) > (0.5 if share > 0.1 else 1.7)
+@pytest.mark.parametrize('fraction', [0, 0.05, 0.3])
+def test_the_lost_weight_is_that_of_the_blended_kernel(fraction):
+    grid, bad = random_grid(SHAPE), noise(SHAPE) > (0.5 if fraction > 0.1 else 1.7)
     lost = pixel_by_pixel(bad, grid, lambda kernel: np.abs(kernel) / np.abs(kernel).sum())
-    mask = convolve(np.ones(SHAPE), grid, mask=bad, max_lost_weight=share).mask
-    assert_array_equal(mask, bad | (lost > share))
+    mask = convolve(np.ones(SHAPE), grid, mask=bad, max_lost_weight=fraction).mask
+    assert_array_equal(mask, bad | (lost > fraction))
     assert bad.sum() < mask.sum() < mask.size
 
 

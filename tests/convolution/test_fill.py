@@ -67,18 +67,18 @@ def test_an_image_that_is_all_nan():
     assert result.mask.all()
 
 
-@pytest.mark.parametrize('share', [0, 0.01, 0.2, 1])
-def test_pixels_that_lost_too_much_are_flagged(share):
+@pytest.mark.parametrize('fraction', [0, 0.01, 0.2, 1])
+def test_pixels_that_lost_too_much_are_flagged(fraction):
     bad, kernel = HOLES['wider than the kernel'] | HOLES['single'], random_kernel((7, 9))
     lost = ndimage.convolve(bad * 1.0, np.abs(kernel) / np.abs(kernel).sum())
-    result = convolve(np.where(bad, np.nan, 1), kernel, max_lost_weight=share)
-    assert_array_equal(result.mask, bad | (lost > share))
+    result = convolve(np.where(bad, np.nan, 1), kernel, max_lost_weight=fraction)
+    assert_array_equal(result.mask, bad | (lost > fraction))
 
 
-@pytest.mark.parametrize('share', [-0.1, 10, np.nan, 'half', True])
-def test_a_lost_weight_must_be_a_share(share):
+@pytest.mark.parametrize('fraction', [-0.1, 10, np.nan, 'half', True])
+def test_a_lost_weight_must_be_a_fraction(fraction):
     with pytest.raises((TypeError, ValueError), match='max_lost_weight must be'):
-        convolve(np.ones((5, 5)), blur(), max_lost_weight=share)
+        convolve(np.ones((5, 5)), blur(), max_lost_weight=fraction)
 
 
 def test_variance_goes_with_the_squared_kernel():

@@ -69,8 +69,8 @@ def test_a_curve_of_growth_counts_whole_rings():
     np.testing.assert_array_equal(curve_of_growth(np.ones((3, 3))), [1, 5, 9])
 
 
-@pytest.mark.parametrize(('sigma', 'share_equal'), [(3, 1), (3.06, 0)])
-def test_a_change_of_width_below_the_noise_floor_is_told_from_noise(sigma, share_equal):
+@pytest.mark.parametrize(('sigma', 'fraction_equal'), [(3, 1), (3.06, 0)])
+def test_a_change_of_width_below_the_noise_floor_is_told_from_noise(sigma, fraction_equal):
     draws = gaussians(3, sigma) + np.random.default_rng(1).normal(0, 1e-4, (50, 2, 61, 61))
     verdicts = [differ_only_by_noise(*pair, (61e-4, 61e-4)) for pair in draws]
-    assert np.mean(verdicts) == pytest.approx(share_equal, abs=0.05)
+    assert np.mean(verdicts) == pytest.approx(fraction_equal, abs=0.05)

@@ -35,7 +35,7 @@ def test_telescope_has_the_ring_of_an_obscured_aperture():
     assert cut[16] > 3 * cut[11]
 
 
-def test_telescope_spikes_turn_with_theta():
+def test_telescope_spikes_rotate_with_theta():
     psf, radii = make_telescope_psf(2, theta=20, size=81), np.arange(20, 38)
 
     def along(degrees):

@@ -9,7 +9,7 @@ from tests.psf.helpers import sky_cards
 
 SKY = {'CTYPE1': 'RA---TAN', 'CTYPE2': 'DEC--TAN'}
 DEGREES = 0.2 / 3600
-TURN = {'PC1_1': 0.6, 'PC1_2': -0.8, 'PC2_1': 0.8, 'PC2_2': 0.6}
+ROTATION = {'PC1_1': 0.6, 'PC1_2': -0.8, 'PC2_1': 0.8, 'PC2_2': 0.6}
 
 
 def header(cards):
@@ -23,8 +23,8 @@ def header(cards):
     [
         sky_cards(0.2, 37),
         sky_cards(0.2, 90) | {'PIXSCALE': 0.5},
-        SKY | TURN | {'CDELT1': -DEGREES, 'CDELT2': DEGREES},
-        SKY | {key: value * DEGREES for key, value in TURN.items()},
+        SKY | ROTATION | {'CDELT1': -DEGREES, 'CDELT2': DEGREES},
+        SKY | {key: value * DEGREES for key, value in ROTATION.items()},
         SKY | {'CDELT1': -DEGREES, 'CDELT2': DEGREES, 'CROTA2': 30},
         {'CD1_1': DEGREES},
         {'CD1_1': str(DEGREES), 'CD2_2': str(DEGREES), 'CDELT1': 1},

@@ -15,8 +15,8 @@ def prepare(psf):
     return prepare_stamps([psf], ['psf2'])[0][0].array
 
 
-def noise(star, share_of_peak, seed):
-    return np.random.default_rng(seed).normal(0, share_of_peak * star.max(), star.shape)
+def noise(star, fraction_of_peak, seed):
+    return np.random.default_rng(seed).normal(0, fraction_of_peak * star.max(), star.shape)
 
 
 @pytest.mark.parametrize(
@@ -48,10 +48,10 @@ def test_the_sum_does_not_matter(total):
     assert_allclose(prepare(STAR * total), STAR, rtol=1e-13)
 
 
-@pytest.mark.parametrize('share', [0.22, 0.5, 0.99, -0.5])
-def test_a_large_pedestal_is_removed(share):
+@pytest.mark.parametrize('fraction', [0.22, 0.5, 0.99, -0.5])
+def test_a_large_pedestal_is_removed(fraction):
     with pytest.warns(PSFWarning, match='psf2 stands on a flat pedestal'):
-        assert_allclose(prepare((1 - share) * STAR + share / STAR.size), STAR, atol=1e-10)
+        assert_allclose(prepare((1 - fraction) * STAR + fraction / STAR.size), STAR, atol=1e-10)
 
 
 def test_a_pedestal_is_found_under_noise_and_wings():
@@ -67,10 +67,10 @@ def test_a_small_pedestal_is_left_alone(sigma):
     assert_allclose(prepare(psf), psf)
 
 
-@given(seed=st.integers(0, 10**6), size=st.sampled_from([15, 25, 51]), share=st.floats(0, 0.03))
-def test_noise_is_neither_a_pedestal_nor_a_cut_wing(seed, size, share):
+@given(seed=st.integers(0, 10**6), size=st.sampled_from([15, 25, 51]), fraction=st.floats(0, 0.03))
+def test_noise_is_neither_a_pedestal_nor_a_cut_wing(seed, size, fraction):
     psf = gaussian(size, 1.8)
-    psf += noise(psf, share, seed)
+    psf += noise(psf, fraction, seed)
     assert_allclose(prepare(psf), psf / psf.sum())
 
 

@@ -68,7 +68,7 @@ def test_a_tail_keeps_its_direction_on_the_sky(tmp_path, degrees, parity):
     assert any('mirrored' in note for note in psf.notes) == (parity == 1)
 
 
-def test_a_matrix_that_only_states_a_scale_turns_nothing(tmp_path):
+def test_a_matrix_that_only_states_a_scale_rotates_nothing(tmp_path):
     path = write(tmp_path / 'psf.fits', lopsided(), CD1_1=0.1 / 3600, CD2_2=0.1 / 3600)
     psf = psf_for_image(read_psf(path), fits.Header(sky_cards(0.1, 40)))
     assert_allclose(psf.data, lopsided())
@@ -80,7 +80,7 @@ def test_an_image_without_a_scale_gets_the_detectors_and_a_note():
     assert '0.3 arcsec is taken' in psf.notes[-1]
 
 
-def test_cut_wings_are_not_hidden_by_turning(tmp_path):
+def test_cut_wings_are_not_hidden_by_rotation(tmp_path):
     psf = read_psf(write(tmp_path / 'cut.fits', gaussian(13, 3), **sky_cards(0.1)))
     rotated = psf_for_image(psf, fits.Header(sky_cards(0.1, 45)))
     with pytest.warns(PSFWarning, match='cuts off'):

@@ -65,7 +65,7 @@ def star_stamps(image, positions=POSITIONS, half=9):
 
 
 def residual(image1, image2, positions=POSITIONS, sky=100):
-    """The median share of a star that is left in the difference of two images."""
+    """The median relative residual of the stars in the difference of two images."""
     first, second = star_stamps(image1, positions) - sky, star_stamps(image2, positions) - sky
     return np.median(
         np.linalg.norm(first - second, axis=(1, 2)) / np.linalg.norm(first, axis=(1, 2))

@@ -60,9 +60,9 @@ def test_psf_files_are_put_on_the_pixels_and_axes_of_the_images(tmp_path):
         write(tmp_path / f'{n}.fits', image, make_wcs(0.3).to_header())
         for n, image in enumerate(make_pair())
     ]
-    turned = psf_of(9 * COVARIANCES[0][::-1, ::-1], 63)
+    rotated = psf_of(9 * COVARIANCES[0][::-1, ::-1], 63)
     psfs = [
-        write(tmp_path / 'fine.fits', turned, make_wcs(0.1, 90, turned.shape).to_header()),
+        write(tmp_path / 'fine.fits', rotated, make_wcs(0.1, 90, rotated.shape).to_header()),
         write(tmp_path / 'bare.fits', PSFS[1]),
     ]
     result = match_files(images, tmp_path / 'out', method='convex', psfs=psfs)

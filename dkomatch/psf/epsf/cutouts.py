@@ -18,7 +18,7 @@ from dkomatch.sources.selection import field_trend, typical_covariance
 
 #: The radius of a star's core, in σ.
 CORE_RADIUS = 3.5
-#: From this many stars on, the others can outvote one.
+#: From this many stars on, one of them can be rejected as an outlier.
 MAJORITY = 3
 
 
@@ -267,7 +267,7 @@ class Cutouts:
         if self._is_few:
             return
         residual = (self.data - self.model) * (self.good & self.core)
-        # A star is part of its own model, which hides part of its noise and of its faults.
+        # A star is part of its own model, which hides part of its noise and of its defects.
         visible = (1 - leverage).clip(0.1)
         power = np.square(self.model[:, self.core]).sum(axis=1)
         noise = self.noise**2 * self.core.sum() / power

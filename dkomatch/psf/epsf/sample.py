@@ -1,4 +1,4 @@
-"""The stars that several images share, the PSFs that they give, and the doubts about them."""
+"""The stars that several images share, the PSFs that they give, and the warnings about them."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -271,7 +271,7 @@ def collect_stars(
         rows = np.sort(np.argsort(rank, kind='stable')[:most])
         chosen = [sources[rows] for sources in found]
         sample = StarSample(images, catalogs, chosen, size or 2 * radius + 1, radius)
-        # The stamp grows until half as much light lies beyond it as earns a warning.
+        # The stamp grows until the light beyond it is half the threshold of the warning.
         radius = round(1.6 * radius)
         if size or 4 * radius > min(shape) or all(one.halo < _HALO / 2 for one in sample.stacks):
             break

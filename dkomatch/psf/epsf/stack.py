@@ -80,7 +80,7 @@ class Stack:
         wide_variance = np.maximum(variance, _COARSE_AREA * coarse_variance)
         model, model_variance, pedestal = self._fit_model(mean, weights, wide_variance)
         *annuli, outside = (mean[zone].mean() for zone in self._annuli)
-        # Isolated stars of a crowded field lie in hollows, whose rim is neither sky nor wing.
+        # Isolated stars of a crowded field lie in local minima, whose rim is neither sky nor wing.
         sky = outside - self._far_wings(weights)[0]
         rim = 0.0 if is_few else max(min(sky - pedestal, 2 * (outside - min(annuli))), 0)
         mean -= sky - rim
