@@ -105,7 +105,11 @@ def plan_alignment(
 def check_registration(
     first: Image, frame: Image, first_sources: Sources, sources: Sources
 ) -> Registration:
-    """Refuse frames whose WCS, stars or cross-correlation show that they lie apart."""
+    """
+    Refuse frames whose WCS, stars or cross-correlation show that they lie apart.
+
+    ``first_sources`` and ``sources`` are the catalogs of ``first`` and ``frame``.
+    """
     pair = f'{first.name} and {frame.name}'
     has_wcs = first.wcs is not None and frame.wcs is not None
     if has_wcs:

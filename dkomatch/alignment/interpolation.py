@@ -7,11 +7,15 @@ from scipy import fft, ndimage
 
 from dkomatch.core.config import thread_count
 from dkomatch.core.moments import SIGMA_PER_MAD
-from dkomatch.core.stamps import convolve_full, identity, kernel_of_spectrum, odd_above, offsets
+from dkomatch.core.stamps import (
+    SPLINE_ORDER,
+    convolve_full,
+    identity,
+    kernel_of_spectrum,
+    odd_above,
+    offsets,
+)
 from dkomatch.core.types import FloatArray, Shape
-
-#: A quintic spline changes the width of a star of 2.5 px FWHM by under 0.5%.
-SPLINE_ORDER = 5
 
 
 def spline_reach(weight: float) -> int:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dkomatch.alignment.interpolation import (
-    SPLINE_ORDER,
     footprint,
     interpolate,
     resample_noise,
@@ -19,6 +18,7 @@ from dkomatch.alignment.interpolation import (
 )
 from dkomatch.alignment.pixel_map import PixelMap, is_inside, lattice
 from dkomatch.core.loops import progress
+from dkomatch.core.stamps import SPLINE_ORDER
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image, Pixels

@@ -4,11 +4,10 @@ import argparse
 from typing import Any
 
 from dkomatch.cli import options
-from dkomatch.cli.psf_options import add_psf_options, psfs_of_images, read_psf_fields
+from dkomatch.cli.psf_options import LEFT_OUT, add_psf_options, psfs_of_images, read_psf_fields
 
 IMAGE_HELP = "a FITS image; choose an HDU as in 'file.fits[SCI,2]'"
 
-_LEFT_OUT = '-'
 #: The options that are passed on as they are parsed.
 _PLAIN = (
     'method',
@@ -49,7 +48,7 @@ def add_image_options(parser: argparse.ArgumentParser) -> None:
         parser.add_argument_group(
             'bad pixels and noise',
             'Where there is a value for each image, give them in order, with '
-            f'{_LEFT_OUT} for an image that needs none.',
+            f'{LEFT_OUT} for an image that needs none.',
         )
     )
     _add_hdu_options(
@@ -170,11 +169,11 @@ def _add_hdu_options(group: Any) -> None:
 
 
 def _file(text: str) -> str | None:
-    return None if text == _LEFT_OUT else text
+    return None if text == LEFT_OUT else text
 
 
 def _number(text: str) -> float | None:
     try:
-        return None if text == _LEFT_OUT else float(text)
+        return None if text == LEFT_OUT else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f'must be a number or {_LEFT_OUT}, not {text!r}') from None
+        raise argparse.ArgumentTypeError(f'must be a number or {LEFT_OUT}, not {text!r}') from None

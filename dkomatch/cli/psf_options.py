@@ -4,7 +4,8 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any
 
-_LEFT_OUT = '-'
+#: Stands for no value, in an option that takes one for each file.
+LEFT_OUT = '-'
 
 
 def parse_scale(text: str) -> Any:
@@ -51,7 +52,7 @@ def add_psf_options(parser: argparse.ArgumentParser) -> None:
     """Add a ``--psf-…`` option for each argument of `read_psf`."""
     group = parser.add_argument_group(
         'reading PSF files',
-        f'Give one value for all files, or one for each PSF, with {_LEFT_OUT} to leave it as it '
+        f'Give one value for all files, or one for each PSF, with {LEFT_OUT} to leave it as it '
         'is. Positions, planes and HDUs count from 0.',
     )
     for name, (parse, form, text) in _OPTIONS.items():
@@ -116,7 +117,7 @@ def _pair_up(
         if len(values) not in (1, len(files)):
             raise ValueError(
                 f'{_flag(name)} takes one value, or one for each of the {len(files)} PSFs, '
-                f'but got {len(values)}. Write {_LEFT_OUT} for one that needs none.'
+                f'but got {len(values)}. Write {LEFT_OUT} for one that needs none.'
             )
         for index, (_, options) in enumerate(files):
             value = values[index % len(values)]
@@ -125,7 +126,7 @@ def _pair_up(
             elif value is not None and len(values) > 1:
                 raise ValueError(
                     f'{_flag(name)} describes PSF files, and {entries[index]} is none. Write '
-                    f'{_LEFT_OUT} in its place.'
+                    f'{LEFT_OUT} in its place.'
                 )
     return files
 
@@ -139,7 +140,7 @@ def _or_left_out(parse: Callable[[str], Any], form: str) -> Callable[[str], Any]
 
     def parse_value(text: str) -> Any:
         try:
-            return None if text == _LEFT_OUT else parse(text)
+            return None if text == LEFT_OUT else parse(text)
         except ValueError:
             raise argparse.ArgumentTypeError(f'must have the form {form}, not {text!r}') from None
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dkomatch.core.stamps import offsets
+from dkomatch.core.stamps import SPLINE_ORDER, offsets
 from dkomatch.core.types import FloatArray
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
@@ -127,6 +127,8 @@ def measure_fwhm(psf: FloatArray, samples: int = 129) -> float:
     core = np.argwhere(psf >= psf.max() / 2)
     low, high = core.min(axis=0) - 1, core.max(axis=0) + 1
     grid = np.meshgrid(*np.linspace(low, high, samples).T, indexing='ij')
-    fine = ndimage.map_coordinates(np.asarray(psf, float), grid, order=5, mode='grid-constant')
+    fine = ndimage.map_coordinates(
+        np.asarray(psf, float), grid, order=SPLINE_ORDER, mode='grid-constant'
+    )
     area = np.count_nonzero(fine >= fine.max() / 2) * np.prod((high - low) / (samples - 1))
     return float(2 * np.sqrt(area / np.pi))

@@ -32,7 +32,7 @@ class Quality:
     broadening: float
     #: The depth of the darkest ring around a matched star, as a fraction of its peak.
     undershoot: float
-    #: The sum of a kernel's negative values, without the sign. Up to 0.3 is very safe.
+    #: The sum of a kernel's negative values, without the sign. Up to 0.3 is safe.
     negative_weight: float
     #: :math:`\|K\|`: the factor on white pixel noise.
     noise_gain: float

@@ -8,6 +8,10 @@ from scipy import fft
 
 from dkomatch.core.types import FloatArray, Shape
 
+#: The order of the splines that resample PSFs and images. A quintic one changes the width of a star
+#: of 2.5 px FWHM by under 0.5%; a linear one widens it.
+SPLINE_ORDER = 5
+
 
 class Stamp(NamedTuple):
     """A PSF that is ready for a fit: odd-sized, finite, float64 and of unit sum."""

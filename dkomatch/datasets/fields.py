@@ -12,12 +12,11 @@ from scipy import ndimage
 from dkomatch.core.config import check_limit
 from dkomatch.core.moments import shape_to_covariance
 from dkomatch.core.settings import check_integer, check_number
+from dkomatch.core.stamps import SPLINE_ORDER
 from dkomatch.core.types import FloatArray, Shape
 
 _FLUX_RANGE = (2e4, 5e5)
 _COLUMNS = ('x', 'y', 'flux')
-# A quintic spline moves a stamp without changing its flux or its width.
-_SPLINE_ORDER = 5
 _SPLINE_REACH = 6
 
 
@@ -88,7 +87,12 @@ def spread_positions(count: int, shape: Shape, rng: np.random.Generator) -> Floa
 def elliptical_radius(
     shape: Shape, x: float, y: float, scale: float, q: float = 1.0, theta: float = 0.0
 ) -> FloatArray:
-    """Return each pixel's distance from ``(x, y)``, in units of an ellipse's radius."""
+    """
+    Return each pixel's distance from ``(x, y)``, in units of an ellipse's radius.
+
+    The frame's ``shape`` is ``(ny, nx)``. ``scale`` is the geometric mean of the semi-axes in
+    pixels, ``q`` their ratio, and ``theta`` the angle in degrees from +x towards +y.
+    """
     dx, dy = np.arange(shape[1]) - x, np.arange(shape[0])[:, np.newaxis] - y
     inverse = np.linalg.inv(shape_to_covariance(scale, q, theta))
     return np.sqrt(inverse[0, 0] * dx * dx + inverse[1, 1] * dy * dy + 2 * inverse[0, 1] * dx * dy)
@@ -134,5 +138,5 @@ def _add_star(image: FloatArray, stamp: FloatArray, x: float, y: float) -> None:
         in_image, in_stamp = overlap_slices(image.shape, padded.shape, (row, column))
     except NoOverlapError:
         return
-    moved = ndimage.shift(padded, (y - row, x - column), order=_SPLINE_ORDER, mode='grid-wrap')
+    moved = ndimage.shift(padded, (y - row, x - column), order=SPLINE_ORDER, mode='grid-wrap')
     image[in_image] += moved[in_stamp]

@@ -32,7 +32,7 @@ class ConvexMatcher(BasePSFMatcher, name='convex'):
     ----------
     max_negative_weight : float, optional
         The largest sum of a kernel's negative values, without the sign. Negative weight saves
-        resolution, and rings around sharp defects. Up to 0.3 is very safe; 0 gives non-negative
+        resolution, and rings around sharp defects. Up to 0.3 is safe; 0 gives non-negative
         kernels.
     tolerance : float, optional
         The largest mismatch, beyond what the noise of the PSFs explains, that counts as converged.

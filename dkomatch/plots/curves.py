@@ -18,7 +18,8 @@ _EXACT = 1e-6
 # A mismatch can be zero once the noise is taken out, so its axis is linear below this.
 _LINEAR_MISMATCH = 1e-4
 _MARKERS = 'osD^vP*Xph<>'
-_SAFE_NEGATIVE_WEIGHT = 0.5
+# A method whose negative weight exceeds this is marked as ringing.
+_RINGING_WEIGHT = 0.5
 
 
 def plot_growth_curves(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Figure':
@@ -123,7 +124,7 @@ def plot_tradeoff(matchers: Matchers, *, figure: 'Figure | None' = None) -> 'Fig
     handles, labels = [], []
     for index, (label, matcher) in enumerate(label_matchers(matchers).items()):
         quality, color = views[label].quality, style.line_style(index)['color']
-        rings = quality.negative_weight > _SAFE_NEGATIVE_WEIGHT
+        rings = quality.negative_weight > _RINGING_WEIGHT
         marker = {'marker': _MARKERS[index % len(_MARKERS)], 'markersize': 8, 'color': color}
         point = quality.broadening, quality.excess_mismatch
         handles += axes.plot(*point, ls='', fillstyle='none' if rings else 'full', **marker)

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from dkomatch.core.config import check_limit
+from dkomatch.core.stamps import SPLINE_ORDER
 from dkomatch.core.types import FloatArray
 
-# A spline of this order keeps the moments of a well-sampled PSF; a linear one widens it.
-_ORDER = 5
 # Samples of zero around the data, over which the spline dies away.
 _MARGIN = 8
 _ROUNDING = 1e-6
@@ -102,7 +101,7 @@ def _sample(
         inverse[::-1, ::-1],
         start[::-1],
         output_shape=tuple(2 * half[::-1].astype(int) + 1),
-        order=0 if on_samples else _ORDER,
+        order=0 if on_samples else SPLINE_ORDER,
         mode='grid-constant',
     )
 
@@ -116,7 +115,7 @@ def _integrate(data: FloatArray, center: float, step: float, box: float, name: s
     _check_side(2 * half + 1, name, 'max_stamp_size')
     running = np.pad(data, ((_MARGIN + 1, _MARGIN), (0, 0))).cumsum(axis=0)
     edges = np.arange(len(running)) - _MARGIN - 0.5
-    spline = make_interp_spline(edges, running, k=_ORDER)
+    spline = make_interp_spline(edges, running, k=SPLINE_ORDER)
     middles = center + step * np.arange(-half, half + 1)
     low, high = (np.clip(middles + side * box / 2, edges[0], edges[-1]) for side in (-1, 1))
     return spline(high) - spline(low)

@@ -101,7 +101,20 @@ def uncertain_pixels(own: Surroundings, other: Surroundings, box: Box, shape: Sh
 def add_variance(
     variance: FloatArray, box: Box, uncertainty: Uncertainty, kernel: FloatArray
 ) -> None:
-    """Add ``(K * U)² + K² * U²`` in a region: the errors ``U`` may be alike, or independent."""
+    """
+    Add ``(K * U)² + K² * U²`` to a variance map: the errors may be correlated, or independent.
+
+    Parameters
+    ----------
+    variance : ndarray
+        The variance in ``box``, which is changed in place.
+    box : Box
+        A region of the frame.
+    uncertainty : Uncertainty
+        The standard deviations ``U`` of the estimated pixels, in patches of the frame.
+    kernel : ndarray
+        ``K``, odd-sized.
+    """
     kernels = np.array([kernel, kernel**2], variance.dtype)
     for patch, error in uncertainty:
         reached = patch.grown(tuple(side // 2 for side in kernel.shape)).within(box)
@@ -136,7 +149,7 @@ def _with_holes(light: FloatArray, box: Box, sigma: float, reach: int) -> Iterat
     contrast = np.fmax.reduce(windows, axis=1) - np.fmin.reduce(windows, axis=1)
     matters = (contrast > _NOISE_RANGE * sigma) | (np.isnan(windows).mean(axis=1) > 0.5)
     rim = np.column_stack([y, x])[matters] + box.origin[::-1]
-    # A wide hole goes on behind its rim, perhaps in the next patch.
+    # A wide hole continues beyond its rim, perhaps in the next patch.
     steps = reach * np.array([[0, 0], [0, 1], [0, -1], [1, 0], [-1, 0]])
     near = (rim[:, np.newaxis] + steps).reshape(-1, 2)
     near = near[bad[*(near - box.origin[::-1]).clip(0, np.array(bad.shape) - 1).T]]

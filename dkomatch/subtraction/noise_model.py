@@ -324,7 +324,7 @@ def _with_gain(
     model = replace(model, inverse_gain=stated, map_slope=map_slope)
     if not len(light):
         return model
-    # Scoring for the slope of a χ² variate, from its median, which is 0.455 of its mean.
+    # Fisher scoring for the slope of a χ² variate, from its median, which is 0.455 of its mean.
     slope = _median([(power / 0.455 - sky) / light], 0.0)
     for _ in range(4):
         expected = sky + max(slope, 0) * light

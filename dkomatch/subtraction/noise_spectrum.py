@@ -39,7 +39,7 @@ class SampleTile(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """What the noise model of one image lacks."""
+    """A factor on the variance of one image, and a kernel that correlates its noise."""
 
     factor: float
     #: Of unit sum.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from dkomatch.core.moments import adaptive_moments
-from dkomatch.core.stamps import offsets, resize
+from dkomatch.core.stamps import SPLINE_ORDER, offsets, resize
 from dkomatch.core.types import FloatArray
 
 # Cross-validation accepts a term that lowers χ² by 2, as noise does one time in six. This is
@@ -191,7 +191,7 @@ def _stretch(stamp: FloatArray, matrix: FloatArray) -> FloatArray:
     """Apply a matrix in ``(x, y)`` to a stamp about its middle, and restore its unit sum."""
     inverse, middle = np.linalg.inv(matrix)[::-1, ::-1], np.array(stamp.shape) // 2
     stretched = ndimage.affine_transform(
-        stamp, inverse, middle - inverse @ middle, order=5, mode='grid-constant'
+        stamp, inverse, middle - inverse @ middle, order=SPLINE_ORDER, mode='grid-constant'
     )
     return stretched / stretched.sum()
 

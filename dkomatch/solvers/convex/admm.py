@@ -12,7 +12,7 @@ from dkomatch.solvers.convex.projection import Projection
 # The power in a PSF's spectrum spans many decades, and a penalty parameter converges only the
 # frequencies of about its own power. So a sweep climbs through several, and ends on the wings and
 # the flux. These are the lowest of the first sweep, of the second, and so on: where the limit on
-# negative weight binds hard, sweeps that stayed wide would circle the minimum for ever.
+# negative weight binds hard, sweeps that stayed wide would circle the minimum forever.
 _LOWEST_PENALTIES = (0.015, 0.04, 0.1, 0.25, 0.6, 1.5)
 _HIGHEST_PENALTY = 12.0
 # ADMM converges for values under 2, and fastest near that.
