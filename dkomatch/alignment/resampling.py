@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from dkomatch.alignment.interpolation import (
     split_hot_pixels,
 )
 from dkomatch.alignment.pixel_map import PixelMap, is_inside, lattice
-from dkomatch.core.loops import progress
+from dkomatch.core.loops import cached_property, progress
 from dkomatch.core.stamps import SPLINE_ORDER
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box

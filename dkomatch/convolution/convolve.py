@@ -56,7 +56,7 @@ def convolve(
     Convolve an image, mirrored at its edges, and propagate its variance.
 
     A pixel is bad if it is masked, is not finite, or has an infinite variance. It keeps its value
-    and its variance, and its neighbours see a value interpolated from around it.
+    and its variance, and its neighbors see a value interpolated from around it.
 
     Parameters
     ----------

@@ -1,5 +1,5 @@
 """
-Standing in for bad pixels, so that their neighbours come out right under any kernel.
+Standing in for bad pixels, so that their neighbors come out right under any kernel.
 
 Each gets the value of a plane fitted to the good pixels of a small lattice around it. The lattice
 widens until the plane is well determined there. The value depends on nothing but the pixels within
@@ -65,7 +65,7 @@ def fill_bad(
 
 
 def _eroded(bad: BoolArray) -> BoolArray:
-    """Tell where a pixel and its eight neighbours are all bad."""
+    """Tell where a pixel and its eight neighbors are all bad."""
     padded = np.pad(bad, 1, constant_values=True)
     rows = padded[:-2] & padded[1:-1] & padded[2:]
     return rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]

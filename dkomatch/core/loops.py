@@ -1,13 +1,25 @@
-"""Loops over long work: with a progress bar, or on several threads."""
+"""Long work: with a progress bar, or on several threads."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 from dkomatch.core.config import thread_count
 
 Item = TypeVar('Item')
+
+
+class cached_property(functools.cached_property[Item]):  # noqa: N801
+    """
+    That of Python 3.12, which takes no lock.
+
+    In 3.11 all instances share one, which deadlocks with the lock on the warning filters.
+    """
+
+    lock: Any = property(lambda self: nullcontext(), lambda self, value: None)
 
 
 def progress(items: Iterable[Item], description: str) -> Iterable[Item]:

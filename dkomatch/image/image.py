@@ -47,6 +47,10 @@ class Pixels(NamedTuple):
         """A copy of the data, with NaN at every bad pixel."""
         return np.where(self.bad, np.nan, self.data)
 
+    def with_mask(self, more: BoolArray) -> 'Pixels':
+        """Return the pixels with further ones masked."""
+        return self._replace(mask=more if self.mask is None else more | self.mask)
+
     def cut(self, box: Box) -> 'Pixels':
         """Return views of a region."""
         return Pixels(*(None if array is None else array[box] for array in self))
@@ -162,13 +166,6 @@ class Image:
             starts = ((np.arange(tiles) + 0.5) * length / tiles - side / 2).astype(int).tolist()
             spans.append([slice(start, start + side) for start in starts])
         return [Box(rows, columns) for rows in spans[0] for columns in spans[1]]
-
-    def median_variance(self) -> float:
-        """Return the median of the variance map over a `sample`, or 0 if no pixel has one."""
-        maps = [one.variance[~one.bad] for one in self.sample() if one.variance is not None]
-        values = np.concatenate([np.empty(0), *maps])
-        values = values[np.isfinite(values)]
-        return float(np.median(values)) if len(values) else 0.0
 
     def without_variance(self) -> 'Image':
         """Return the image with its data and mask alone, which are quicker to convolve."""

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
+from dkomatch.core.loops import cached_property
 from dkomatch.core.types import BoolArray, FloatArray, PathLike, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.cube import Cube, without_empty_noise

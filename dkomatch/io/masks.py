@@ -30,7 +30,6 @@ def with_mask(image: Image, mask: Any) -> Image:
         )
 
     def read(box: Box) -> Pixels:
-        pixels, bad = image.read(box), flags.read(box).data != 0
-        return pixels._replace(mask=bad if pixels.mask is None else bad | pixels.mask)
+        return image.read(box).with_mask(flags.read(box).data != 0)
 
     return replace(image, read=read)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
 from dkomatch.core.errors import ImageWarning, warn
-from dkomatch.core.loops import progress
+from dkomatch.core.loops import cached_property, progress
 from dkomatch.core.moments import measure_fwhm
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box

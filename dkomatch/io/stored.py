@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import chain, product
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from dkomatch.core.loops import cached_property
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.image.box import Box
 from dkomatch.image.image import as_float, float_type

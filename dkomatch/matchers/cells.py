@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dkomatch.core.grid import KernelGrid
+from dkomatch.core.loops import cached_property
 from dkomatch.core.quality import Quality
 from dkomatch.core.tables import readable_table
 from dkomatch.core.types import FloatArray, Shape

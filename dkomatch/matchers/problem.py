@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
 
 from dkomatch.core.errors import PSFWarning, warn
+from dkomatch.core.loops import cached_property
 from dkomatch.core.moments import adaptive_moments, noise_area
 from dkomatch.core.nodes import Nodes
 from dkomatch.core.quality import (

@@ -201,7 +201,7 @@ class FittedResults:
         """
         Return the true errors of aperture sums on the matched images.
 
-        Matching correlates neighbouring pixels, so the errors from a matched image's own variance
+        Matching correlates neighboring pixels, so the errors from a matched image's own variance
         map are far too small.
 
         Parameters

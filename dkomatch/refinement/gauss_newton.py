@@ -1,10 +1,10 @@
 """Gauss–Newton steps of the pixel fit, with the degree in position that the data support."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from dkomatch.core.loops import cached_property
 from dkomatch.core.stamps import odd_above
 from dkomatch.core.types import FloatArray
 from dkomatch.refinement.basis import position_terms

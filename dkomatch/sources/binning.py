@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from dkomatch.core.loops import progress
+from dkomatch.core.loops import cached_property, progress
 from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.types import FloatArray
 from dkomatch.image.box import Box

@@ -1,8 +1,8 @@
 """
 The verdict on a match, measured on the stars of the matched images.
 
-Each star is scaled to unit flux in both images, above a local sky, so that colours and variability
-drop out. Its residual is then noise, light of neighbours, and the error of the match. Only the last
+Each star is scaled to unit flux in both images, above a local sky, so that colors and variability
+drop out. Its residual is then noise, light of neighbors, and the error of the match. Only the last
 is common to nearby stars, so the products of their residuals measure it, with no noise model.
 """
 
@@ -33,7 +33,7 @@ _LEAST_SIGNAL_TO_NOISE = 10
 _SIGNIFICANCE = 4
 # Kernels may use up the tolerance on the PSF models, which are allowed this error of their own.
 _MODEL_ERROR = 0.005
-# A gross error: no neighbour explains this residual of a bright star.
+# A gross error: no neighbor explains this residual of a bright star.
 _GROSS_ERROR = 0.1
 
 
@@ -52,11 +52,11 @@ class StarCheck:
     n_stars: int = 0
     #: The typical residual of a star, with its flux and its sky fitted.
     residual: float = np.nan
-    #: The part of ``residual`` that differs from star to star: noise, and light of neighbours.
+    #: The part of ``residual`` that differs from star to star: noise, and light of neighbors.
     noise: float = np.nan
     #: The part of ``residual`` that the stars have in common: the error of the match.
     systematic: float = np.nan
-    #: The largest difference between the curves of growth: the error of an aperture colour.
+    #: The largest difference between the curves of growth: the error of an aperture color.
     delta_ee: float = np.nan
     #: The standard error of ``delta_ee``.
     delta_ee_error: float = np.nan
@@ -205,7 +205,7 @@ def _compare(
     norms = np.linalg.norm(mean, axis=1)
     relative = residuals / norms[:, np.newaxis]
     power = np.square(relative).sum(axis=1)
-    # Stars with neighbours or defects count less, and the cleanest quarter count alike.
+    # Stars with neighbors or defects count less, and the cleanest quarter count alike.
     weights = 1 / np.maximum(power, max(np.percentile(power, 25), np.finfo(float).eps))
     residual = float(np.sqrt(np.average(power, weights=weights)))
     gap, gap_error, least_gap = _growth_gap(mean, residuals, weights, geometry.distance[aperture])

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from dkomatch.convolution.convolve import convolve, halo
 from dkomatch.convolution.kernels import as_grid, changes_nothing, compose
 from dkomatch.core.config import thread_count
 from dkomatch.core.grid import KernelGrid
-from dkomatch.core.loops import in_threads, progress
+from dkomatch.core.loops import cached_property, in_threads, progress
 from dkomatch.core.types import BoolArray, FloatArray
 from dkomatch.image.box import Box
 from dkomatch.image.image import Image

@@ -9,7 +9,6 @@ the score of Zackay, Ofek & Gal-Yam (2016), who take each PSF for the other's ke
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy import fft
 
 from dkomatch.core.config import conf
 from dkomatch.core.grid import KernelGrid, blend_weights
+from dkomatch.core.loops import cached_property
 from dkomatch.core.moments import adaptive_moments
 from dkomatch.core.stamps import convolve_full, middle, odd_above, resize
 from dkomatch.core.types import ComplexArray, FloatArray

@@ -7,13 +7,13 @@ Both are measured at the highest spatial frequencies, which stars and galaxies h
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from dkomatch.core.errors import ImageWarning, warn
+from dkomatch.core.loops import cached_property
 from dkomatch.core.moments import SIGMA_PER_MAD
 from dkomatch.core.stamps import convolve_full, gaussian, identity, odd_above
 from dkomatch.core.types import FloatArray

@@ -1,7 +1,6 @@
 """The whole job on files: FITS images in, PSF-matched FITS images out."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -221,9 +220,7 @@ def match_files(
     jobs = list(map(_match_chips, progress(groups, 'Chips'), chip_recipes(recipe, labels)))
     by_label = dict(zip(labels, jobs, strict=True))
     worst = _worst(jobs)
-    with write_together(outputs) as temporary, ThreadPoolExecutor(1) as pool:
-        # Drawing holds the interpreter's lock and convolution does not, so they overlap.
-        report = pool.submit(_draw_report, by_label, temporary[folder / REPORT_NAME])
+    with write_together(outputs) as temporary:
         for index, (file, paths) in enumerate(zip(files, image_paths, strict=True)):
             chips = [job.outputs[index] for job in jobs]
             write_matched(file, chips, [temporary[path] for path in paths])
@@ -231,7 +228,7 @@ def match_files(
             worst.matcher.write(saved)
         elif saved:
             write_chip_matchers({label: job.matcher for label, job in by_label.items()}, saved)
-        report.result()
+        _draw_report(by_label, temporary[folder / REPORT_NAME])
 
     written = tuple(paths[0] for paths in image_paths)
     notes = tuple(note for file in files for note in file.notes())

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from dkomatch.alignment.align import (
@@ -17,6 +16,7 @@ from dkomatch.convolution.apply import convolved
 from dkomatch.convolution.kernels import Kernel
 from dkomatch.core.errors import MatchWarning, warn
 from dkomatch.core.grid import KernelGrid, check_grid
+from dkomatch.core.loops import cached_property
 from dkomatch.core.types import FloatArray, is_path
 from dkomatch.image.displacement import Displacement
 from dkomatch.image.image import Image

@@ -1,4 +1,4 @@
-"""Aperture colours on the outputs of ``dkomatch match``, for simulated fields in two filters."""
+"""Aperture colors on the outputs of ``dkomatch match``, for simulated fields in two filters."""
 
 import tempfile
 import warnings
@@ -42,7 +42,7 @@ def points(places, fluxes):
 
 
 def color_error(images, backgrounds, places, fluxes):
-    """Return the median error of the standards' colours, in magnitudes."""
+    """Return the median error of the standards' colors, in magnitudes."""
     y, x = np.indices((SIDE, SIDE))
     apertures = [np.hypot(y - row, x - column) <= RADIUS for row, column in places]
     sums = [[stars[one].sum() for one in apertures] for stars in np.subtract(images, backgrounds)]
@@ -67,7 +67,7 @@ def measure(name, seed, folder):
 
 def run(seeds=(0, 1, 2)):
     warnings.simplefilter('ignore', dkomatch.PSFWarning)
-    print(f'Colour error in mag, within {RADIUS} px: the worst of {len(seeds)} seeds')
+    print(f'Color error in mag, within {RADIUS} px: the worst of {len(seeds)} seeds')
     with tempfile.TemporaryDirectory() as folder:
         for name in ('sparse', 'crowded', 'galaxy'):
             before, after = np.max([measure(name, seed, Path(folder)) for seed in seeds], axis=0)

@@ -52,8 +52,8 @@ def time_fits():
 
 def time_grids():
     fields = Drifting(1), Drifting(-1)
-    centres = np.arange(99.5, 1000, 200)
-    cells = [[field.at(x, y) for field in fields] for y in centres for x in centres]
+    centers = np.arange(99.5, 1000, 200)
+    cells = [[field.at(x, y) for field in fields] for y in centers for x in centers]
     for method in (dkomatch.DualKernelMatcher, dkomatch.ConvexMatcher, dkomatch.AutoMatcher):
         ours, singly = side_by_side(
             partial(dkomatch.SpatiallyVaryingMatcher(method(), (5, 5)).fit, *fields),

@@ -1,3 +1,4 @@
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
@@ -9,6 +10,7 @@ from astropy.wcs import WCS
 
 import dkomatch
 from dkomatch.core import errors
+from dkomatch.core.loops import cached_property
 from dkomatch.datasets import make_gaussian_psf, make_star_field
 
 
@@ -60,3 +62,15 @@ def test_a_warning_is_not_lost_while_another_thread_ignores_some():
 
     with pytest.warns(errors.MatchWarning, match='heard'):
         warn_meanwhile()
+
+
+def test_a_cached_property_of_one_object_does_not_hold_up_that_of_another():
+    both_inside = threading.Barrier(2, timeout=20)
+
+    class Waiting:
+        @cached_property
+        def place(self):
+            return both_inside.wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(lambda one: one.place, [Waiting(), Waiting()])) == [0, 1]

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dkomatch.core.errors import PSFWarning, warn
+from dkomatch.core.loops import cached_property
 from dkomatch.core.moments import adaptive_moments, measure_fwhm
 from dkomatch.core.nodes import FEW_PLANES, choose_nodes
 from dkomatch.core.quality import differ_only_by_noise

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -11,6 +10,7 @@ from astropy.io import fits
 
 from dkomatch.core.config import check_limit
 from dkomatch.core.errors import PSFWarning, warn
+from dkomatch.core.loops import cached_property
 from dkomatch.core.types import FloatArray, Shape
 from dkomatch.io.fits_files import reading
 from dkomatch.io.headers import header_value
