@@ -80,7 +80,7 @@ def without_empty_noise(block: Pixels) -> Pixels:
     if block.variance is None:
         return block
     missing = ~(block.variance > 0)
-    return block._replace(mask=missing if block.mask is None else missing | block.mask)
+    return block.with_mask(missing)
 
 
 def _stacked(planes: Sequence[FloatArray]) -> FloatArray:

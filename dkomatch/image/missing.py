@@ -23,7 +23,7 @@ def with_zeros_masked(cube: Cube) -> Cube:
     def read(planes: slice, box: Box) -> Pixels:
         pixels = cube.read(planes, box)
         zeros = pixels.data == 0
-        return pixels._replace(mask=zeros if pixels.mask is None else zeros | pixels.mask)
+        return pixels.with_mask(zeros)
 
     return replace(cube, read=read)
 
@@ -36,7 +36,7 @@ def with_mask_of(cube: Cube, change: Callable[[Image], Image]) -> Cube:
     def read(planes: slice, box: Box) -> Pixels:
         pixels, mask = cube.read(planes, box), changed.read(box).mask
         mask = np.broadcast_to(mask, pixels.data.shape)
-        return pixels._replace(mask=mask if pixels.mask is None else mask | pixels.mask)
+        return pixels.with_mask(mask)
 
     template = replace(changed, read=cube.template.read)
     return replace(cube, template=template, read=cube.read if changed.corner.mask is None else read)

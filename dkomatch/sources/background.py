@@ -52,7 +52,7 @@ def without_saturated(image: Image, level: float) -> Image:
 def _with_mask(pixels: Pixels, more: BoolArray) -> Pixels:
     if not more.any():
         return pixels
-    return pixels._replace(mask=more if pixels.mask is None else more | pixels.mask)
+    return pixels.with_mask(more)
 
 
 def has_noise(tiles: Sequence[FloatArray]) -> bool:
