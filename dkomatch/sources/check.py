@@ -89,7 +89,7 @@ def headline(check: StarCheck) -> str:
         return 'The result is unchecked: no star can tell.'
     if check.passed is None:
         reason = 'too few' if check.n_stars < _FEWEST_STARS else 'too noisy'
-        return f'The result is unchecked: the stars are {reason} to tell ({stars}).'
+        return f'The result is unchecked: {stars}, {reason} to tell.'
     return f'The matched stars {"agree" if check.passed else "DISAGREE"} ({stars}).'
 
 
