@@ -113,6 +113,15 @@ def test_a_failure_of_any_call_leaves_all_outputs_or_none(tmp_path, code):
         assert re.match(f'Cannot (write|replace) {tmp_path}/\\w+: {os.strerror(code)}', message)
 
 
+@pytest.fixture
+def default_sigint():
+    # A test run in the background inherits an ignored SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures('default_sigint')
 @pytest.mark.filterwarnings('ignore::ResourceWarning')
 def test_ctrl_c_at_any_line_leaves_all_outputs_or_none(tmp_path, monkeypatch):
     monkeypatch.setattr(os, 'fsync', lambda file: None)
