@@ -1,18 +1,23 @@
 """Writing a difference image, in the layout of `~astropy.nddata.CCDData`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote, unquote
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dkomatch.core.errors import ignoring_warnings
 from dkomatch.image.box import Box
 from dkomatch.io.cards import STORAGE_KEYWORDS, WCS_KEYWORDS, Cards, shift_wcs
+from dkomatch.io.fits_files import open_fits
 from dkomatch.io.fits_writer import CopiedHDU, NewHDU, write_fits
+from dkomatch.io.headers import header_value
 from dkomatch.io.image_file import ImageFile
 from dkomatch.io.matched_file import MatchedChip
-from dkomatch.io.record import RECORD_KEYWORDS
+from dkomatch.io.record import RECORD_KEYWORDS, REPORT_KEYWORD
 
 # These described the first image, or its place in its file.
 _OUTDATED = f'{STORAGE_KEYWORDS}|EXTVER|INHERIT|NEXTEND'
@@ -31,14 +36,20 @@ class DifferenceChip(NamedTuple):
     has_score: bool
 
 
-def write_difference(file: ImageFile, chips: Sequence[DifferenceChip], path: Path) -> None:
+def write_difference(
+    file: ImageFile, chips: Sequence[DifferenceChip], path: Path, report: Path | None = None
+) -> None:
     """
     Write differences under the headers of the first image, whose ``file`` also gives its tables.
 
     One chip is the primary HDU. Several are the extensions ``SCI``, told apart by ``EXTVER``.
+    ``report`` is the path of its figure, from the folder of the file.
     """
     is_single = len(chips) == 1
     shared = file.primary_cards.without(f'{_OUTDATED}|{_OLD_RECORD}')
+    if report is not None:
+        # A header holds ASCII alone.
+        shared = shared.set(REPORT_KEYWORD, quote(report.as_posix(), errors='surrogateescape'))
     layouts = [_lay_out(chip, shared if is_single else None, n) for n, chip in enumerate(chips, 1)]
     primary = [] if is_single else [NewHDU(shared, (), np.uint8)]
     hdus: list[CopiedHDU | NewHDU] = [
@@ -54,6 +65,15 @@ def write_difference(file: ImageFile, chips: Sequence[DifferenceChip], path: Pat
             for box, block in chip.blocks:
                 for plane, values in zip(planes, block, strict=False):
                     plane[box] = values
+
+
+def recorded_reports(path: Path) -> Iterator[Path]:
+    """Yield the report that was written with a difference, if the file is one and names any."""
+    name = None
+    with suppress(OSError, ValueError), ignoring_warnings(), open_fits(path) as hdus:
+        name = header_value(hdus[0].header, REPORT_KEYWORD)
+    if isinstance(name, str) and name:
+        yield path.parent / unquote(name, errors='surrogateescape')
 
 
 def _lay_out(chip: DifferenceChip, shared: Cards | None, number: int) -> list[NewHDU]:

@@ -23,7 +23,9 @@ _COMMENTS = {
     'DKOFWHM': '[pixel] FWHM of the round common PSF',
     'DKOBETA': 'its Moffat beta; absent for a Gaussian',
 }
-RECORD_KEYWORDS = '|'.join(_COMMENTS)
+#: The card that names the report of a difference.
+REPORT_KEYWORD = 'DKOPLOT'
+RECORD_KEYWORDS = '|'.join([*_COMMENTS, REPORT_KEYWORD])
 
 
 def record_cards(values: Mapping[str, Any], names: Sequence[str], history: Sequence[str]) -> Cards:

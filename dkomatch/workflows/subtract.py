@@ -13,7 +13,7 @@ from dkomatch.core.grid import KernelGrid
 from dkomatch.core.types import BoolArray, FloatArray, PathLike
 from dkomatch.image.image import Pixels
 from dkomatch.io.containers import as_image, as_type_of, is_nddata
-from dkomatch.io.difference_file import DifferenceChip, write_difference
+from dkomatch.io.difference_file import DifferenceChip, recorded_reports, write_difference
 from dkomatch.io.image_file import Chip
 from dkomatch.io.inputs import ReadOptions, open_images, pair_chips
 from dkomatch.io.matched_file import MatchedChip
@@ -203,7 +203,12 @@ def subtract_files(
     reading = replace(ReadOptions(**choices), weights=weights, bad_bits=bad_bits)
     recipe, settings = _recipe(options), Settings(scale, sky, whiten, score)
     inputs, outputs = reading.check([image1, image2]), _output_paths(output, report)
-    outputs = check_outputs(outputs, [*inputs, *recipe.input_paths()], overwrite=overwrite)
+    outputs = check_outputs(
+        outputs,
+        [*inputs, *recipe.input_paths()],
+        overwrite=overwrite,
+        related=recorded_reports(outputs[-1]),
+    )
 
     files = open_images([image1, image2], reading)
     pairs = pair_chips(files)
@@ -216,7 +221,7 @@ def subtract_files(
     worst = next(one for one in found if one.match.check is check)
     with write_together(outputs) as partial:
         parts = [_for_file(chips[0], one) for chips, one in zip(pairs, found, strict=True)]
-        write_difference(files[0], parts, partial[outputs[-1]])
+        write_difference(files[0], parts, partial[outputs[-1]], _report_beside(outputs))
         if report is not None:
             sample = report_sample(worst.difference, worst.sample)
             names = [image.name for image in worst.match.frames]
@@ -246,6 +251,13 @@ def _output_paths(output: PathLike, report: PathLike | None) -> list[Path]:
         raise ValueError(f'The report and the output are both {path}. Give each its own name.')
     check_figure_path(figure)
     return [figure, path]
+
+
+def _report_beside(outputs: Sequence[Path]) -> Path | None:
+    """Return the path of the report from the folder of the difference, if it lies within."""
+    figure, folder = outputs[0].parent.resolve() / outputs[0].name, outputs[-1].parent.resolve()
+    is_beside = len(outputs) > 1 and figure.is_relative_to(folder)
+    return figure.relative_to(folder) if is_beside else None
 
 
 def _recipe(options: dict[str, Any]) -> Recipe:

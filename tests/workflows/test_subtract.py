@@ -170,6 +170,25 @@ def test_the_command_draws_a_report_and_takes_a_model_of_the_sky(tmp_path, pair,
     assert fits.getdata(tmp_path / 'net.fits', 'SCORE').std() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize('name', ['r.png', f"plots/{'星' * 12} 100%'s.pdf"])
+def test_the_report_of_a_replaced_difference_is_named(tmp_path, pair, matcher, name):
+    output, options = tmp_path / 'net.fits', {'kernels': matcher, 'overwrite': True}
+    subtract_files(*pair, output, report=tmp_path / name, **options)
+    # Drawn again, it is no leftover.
+    subtract_files(*pair, output, report=tmp_path / name, **options)
+    with pytest.warns(ImageWarning, match='earlier run') as caught:
+        subtract_files(*pair, output, **options)
+    assert str(tmp_path / name) in str(caught[0].message)
+    assert (tmp_path / name).exists()
+    assert 'DKOPLOT' not in fits.getheader(output)
+
+
+def test_a_file_that_is_no_difference_is_replaced_without_a_warning(tmp_path, pair, matcher):
+    (tmp_path / 'net.fits').write_text('notes')
+    subtract_files(*pair, tmp_path / 'net.fits', kernels=matcher, overwrite=True)
+    assert 'DKOSCALE' in fits.getheader(tmp_path / 'net.fits')
+
+
 def test_chips_are_paired_by_name_and_go_into_one_file(tmp_path):
     first, second = make_pair()
     chips = [{'ccd00': first, 'ccd01': 2 * first}, {'ccd01': second, 'ccd00': 4 * second}]
